@@ -1,0 +1,32 @@
+"""Sketched GMRES inside flexible GMRES, for PETSc.
+
+The names in `__all__` are the whole public interface. They load on first use, so importing the
+package does not start MPI.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .api import solve
+    from .errors import InputError
+    from .krylov.records import Step
+    from .ksp import FastGMRES
+    from .result import Result
+
+__version__ = "0.1.0"
+__all__ = ["FastGMRES", "InputError", "Result", "Step", "solve"]
+
+_MODULES = {
+    "FastGMRES": ".ksp",
+    "InputError": ".errors",
+    "Result": ".result",
+    "Step": ".krylov.records",
+    "solve": ".api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_MODULES[name], __name__), name)

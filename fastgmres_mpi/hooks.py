@@ -1,0 +1,40 @@
+"""How the command line watches, stops, saves and resumes a solve."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from numpy.typing import NDArray
+
+from .krylov.records import Step
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What a solve needs in order to go on later. Arrays hold this rank's rows."""
+
+    x: NDArray
+    pc: str
+    """The preconditioner in use, as `--pc` spells it."""
+    deflation_count: int
+    deflation: Iterable[NDArray]
+    """Read once and in order, on all ranks together. Each array may overwrite the last."""
+
+
+class Hooks:
+    """Does nothing; a subclass overrides what it needs."""
+
+    def wants_stop(self) -> bool:
+        """Asked before each reduction. If one rank says yes, all stop at the same step."""
+        return False
+
+    def wants_save(self) -> bool:
+        """Asked likewise. If one rank says yes, `save` follows the outer step."""
+        return False
+
+    def save(self, snapshot: Snapshot) -> None:
+        """Collective. Also called at the end of the solve if `saves` is true."""
+
+    def progress(self, step: Step, relative_residual: float) -> None:
+        """Called on all ranks after each outer step."""
+
+    saves = False

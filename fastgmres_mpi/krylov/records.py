@@ -1,0 +1,38 @@
+"""What a solve tells about itself."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Step:
+    """One outer step. Residuals and bounds are absolute, in the KSP's own norm."""
+
+    iteration: int
+    seconds: float
+    """Since the solve began."""
+    matvecs: int
+    """Operator products since the solve began, inner and outer."""
+    residual: float
+    recomputed: bool
+    """Whether `residual` came from x, and not from the recurrence."""
+    k: int
+    """The dimension of the inner solve's Krylov space."""
+    stopped_by: str
+    """C1 (length), C2 (condition), C3 (tolerance), or "interrupt"."""
+    basis: str
+    packed: bool
+    """Whether the inner solve used the single-precision copy of the operator."""
+    sketched: bool
+    """Whether `condition` and `inner_residual` are sketched estimates."""
+    condition: float | None
+    """Of S A B_k with unit columns, in the Frobenius norm. None for inner GMRES."""
+    inner_residual: float
+    """||v - A z|| for the unit vector v, as the inner solver saw it."""
+    true_inner_residual: float
+    """The same from the outer step's exact product. Both bounds use this one."""
+    ffom_residual: float | None
+    """None where H is singular, and for the restarted method."""
+    bound: float | None
+    """The paper's: the previous FFOM residual times the inner residual."""
+    recursive_bound: float | None
+    """None once its recursion has broken down."""
