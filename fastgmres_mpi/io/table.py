@@ -1,0 +1,161 @@
+"""Vectors as plain text or CSV: a row of the file for each row of the system."""
+
+import csv
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from . import spelling
+from .contents import Contents, Request, from_array
+from .source import Source, decode
+
+_SKIPPED = re.compile(r"[\s,;\"]*$|\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//|Process \[\d+\]$)")
+"""Empty rows, comments, and what PETSc's VecView prints between ranks."""
+_STARTS_AS_VALUE = re.compile(
+    r"[\s,;|\"'(\[]*[+\u2212-]?([.,]?\d|(nan|inf|infinity|na|n/a|null|none)\s*($|[,;\"])|#)", re.I
+)
+_WORD = re.compile(r"(?<![\w.])(?!nan|inf)[^\W\d_]{3}", re.I)
+_ONE_DECIMAL_COMMA = re.compile(r"[+\u2212-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
+_INDEX_TITLES = ("", "index", "i", "row", "id", "node", "dof")
+_ROWS_AT_ONCE = 1 << 16
+
+_Line = tuple[int, str]
+
+
+def read(source: Source, request: Request, comm: Any) -> Contents:
+    text = _join_complex(decode(source.read_all()))
+    numbered = enumerate(text.split("\n"), 1)
+    found = [(k, line.strip(" \xa0")) for k, line in numbered if not _SKIPPED.match(line)]
+    first = next((k for k, (_, line) in enumerate(found) if not _is_title(line)), None)
+    if first is None:
+        raise source.error("no numbers found: not a matrix or vector in any known format")
+    if re.match(r"[,;\t]0\b", found[first][1]) and len(found) > first + 1:
+        first += not found[first + 1][1].startswith(tuple(",;\t"))  # pandas' default titles
+    titles, body = [line for _, line in found[:first]], found[first:]
+    notes = [f"skipped the heading {spelling.quote(title)}" for title in titles[-1:]]
+
+    delimiter = _delimiter(source, titles, body)
+    rows = [_cells(line, delimiter) for _, line in body]
+    array = _numbers(source, [number for number, _ in body], rows)
+    if array.shape[1] > 1 and len(array) > 1 and _counts_rows(array[:, 0]):
+        names = _cells(titles[-1], delimiter) if titles else []
+        if names and names[0].lower() in _INDEX_TITLES and len(names) == array.shape[1]:
+            array = array[:, 1:]
+            notes.append("skipped the first column, which numbers the rows")
+        else:
+            notes.append("the first column is used as a vector; title it 'index' to skip it")
+    return Contents(from_array(source, array), notes=notes)
+
+
+def _join_complex(text: str) -> str:
+    """Make one word of MATLAB's 1 + 2i and of Fortran's (1.0,2.0)."""
+    if "(" in text:
+        pair = r"\( *([+-]?\d*\.[\w+-]*) *, *\+?([\d.-][\w.+-]*) *\)"
+        text = re.sub(pair, lambda m: f"{m[1]}{'' if m[2][0] == '-' else '+'}{m[2]}j", text)
+    return re.sub(r" ([+-]) (?=[\d.][\w.+-]*[ij]\b)", r"\1", text)
+
+
+def _is_title(line: str) -> bool:
+    return not _STARTS_AS_VALUE.match(line) or bool(_WORD.search(line.partition("#")[0]))
+
+
+def _delimiter(source: Source, titles: list[str], body: list[_Line]) -> str | None:
+    """What separates the cells, or None for blanks."""
+    for title in titles:
+        if stated := re.fullmatch(r"\"?sep=([,;|\t])\"?", title):
+            return stated[1]
+    rows = [_uncommented(line).strip() for _, line in body]
+    text = "\n".join(rows)
+    for mark in ";|":
+        if mark in text:
+            return mark
+    if "," not in re.sub(r'"[^"\n]*"', "", text) or not re.search(r"\d,\d", text):
+        return "," if "," in re.sub(r'"[^"\n]*"', "", text) else "\t" if "\t" in text else None
+    if not all(_ONE_DECIMAL_COMMA.fullmatch(word) for word in text.split()):
+        return "\t" if "\t" in text and not re.search(r",\s|\s,", text) else ","
+    if not all(row.count(",") == 1 and len(row.split()) == 1 for row in rows):
+        return "\t" if "\t" in text else None
+    if re.search(r"^\S*[eEdD]\S*,", text, re.M):
+        return ","
+    if titles and len(_cells(titles[-1], ",")) == 2 and ", " not in titles[-1]:
+        return ","
+    raise source.error(
+        f"{spelling.quote(rows[0])} is ambiguous: one number with a decimal comma, or two "
+        "columns. Use decimal points, or separate columns with semicolons",
+        body[0][0],
+    )
+
+
+def _uncommented(line: str) -> str:
+    return line.partition(" #")[0]
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = _uncommented(line)
+    if delimiter is None:
+        # Not str.split: a no-break space groups digits, and must not make two numbers of one.
+        return [word.strip('"') for word in line.replace("\t", " ").split(" ") if word]
+    cells = line.split(delimiter)
+    if '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    cells = [cell.strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _numbers(source: Source, numbers: list[int], rows: list[list[str]]) -> np.ndarray:
+    while all(row and not row[0] for row in rows):
+        rows = [row[1:] for row in rows]
+    commas = [cell for row in rows for cell in row if "," in cell]
+    points = commas and any("." in cell for row in rows for cell in row)
+    decimal_comma = not all(map(spelling.may_be_thousands, commas))
+    values = []
+    for number, row in zip(numbers, rows, strict=True):
+        if len(row) != len(rows[0]):
+            raise source.error(
+                f"{len(row)} columns, but line {numbers[0]} has {len(rows[0])}: a value is "
+                "missing, or a separator stands inside a number",
+                number,
+            )
+        try:
+            for cell in row:
+                if not cell:
+                    raise spelling.BadNumber("a cell is empty")
+                if points and "," in cell:
+                    raise spelling.BadNumber(
+                        f"{spelling.quote(cell)} is ambiguous: numbers here have both points and "
+                        "commas. Write them with a decimal point and no grouping"
+                    )
+                values.append(spelling.scalar(cell, decimal_comma=decimal_comma))
+        except spelling.BadNumber as error:
+            raise source.error(str(error), number) from None
+    return np.array(values).reshape(len(rows), len(rows[0]))
+
+
+def _counts_rows(column: np.ndarray) -> bool:
+    return column[0] in (0, 1) and np.array_equal(column, column[0] + np.arange(len(column)))
+
+
+def as_columns(local: np.ndarray) -> np.ndarray:
+    return local[:, None] if local.ndim == 1 else local
+
+
+def _spell_complex(value: complex) -> str:
+    return f"{value.real!r}{value.imag:+}j"
+
+
+def lines(columns: Sequence[np.ndarray], delimiter: str) -> Iterator[bytes]:
+    """Rows of text, with the fewest digits that give each number back exactly."""
+    for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
+        cells = []
+        for column in columns:
+            spell: Any = _spell_complex if np.iscomplexobj(column) else repr
+            cells.append(map(spell, column[start : start + _ROWS_AT_ONCE].tolist()))
+        yield ("\n".join(map(delimiter.join, zip(*cells, strict=True))) + "\n").encode()
+
+
+def encode_vectors(local: np.ndarray, delimiter: str) -> list[bytes]:
+    return [b"".join(lines(list(as_columns(local).T), delimiter))]

@@ -1,0 +1,84 @@
+"""Choose among the named arrays of a MATLAB file, an .npz or an archive."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .contents import Contents, Entries, Request
+from .source import Source
+
+_USUAL_NAMES = {"A": ("A",), "any": ("A",), "b": ("b", "rhs", "RHS"), "x0": ("x0", "X0", "guess")}
+_LISTED = 12
+
+
+@dataclass(frozen=True)
+class Variable:
+    shape: tuple[int, ...]
+    load: Callable[[], Entries]
+
+
+def choose(source: Source, variables: dict[str, Variable], request: Request) -> Contents:
+    """The array that was asked for, and for a matrix the b and x0 that stand beside it."""
+    name = _name(source, variables, request)
+    contents = Contents(variables[name].load())
+    if len(variables) > 1 and request.variable is None and _leaf(name) != "A":
+        contents.notes.append(f"using the variable {name}")
+    if request.vectors or _leaf(name) in _USUAL_NAMES["b"] + _USUAL_NAMES["x0"]:
+        return contents
+    for role, length in zip(("b", "x0"), contents.main.shape, strict=True):
+        siblings = (name.removesuffix(_leaf(name)) + leaf for leaf in _USUAL_NAMES[role])
+        if (sibling := next((s for s in siblings if s in variables), None)) is None:
+            continue
+        shape = variables[sibling].shape
+        if 0 in shape:
+            continue
+        if shape[:1] == (length,) or shape == (1, length):
+            setattr(contents, role, variables[sibling].load())
+            continue
+        mismatch = f"{_describe(sibling, shape)} doesn't fit {_describe(name, contents.main.shape)}"
+        if request.variable is None:
+            raise source.error(f"sizes disagree: {mismatch}. --variable {name} leaves it out")
+        contents.notes.append(f"{mismatch}, and is left out")
+    return contents
+
+
+def _leaf(name: str) -> str:
+    return name.rpartition(".")[2]
+
+
+def _describe(name: str, shape: tuple[int, ...]) -> str:
+    return f"{name if name.isprintable() else repr(name)} ({' x '.join(map(str, shape or (1,)))})"
+
+
+def _name(source: Source, variables: dict[str, Variable], request: Request) -> str:
+    if not variables:
+        raise source.error("it holds no numeric array: not a matrix or vector")
+    listing = ", ".join(_describe(k, v.shape) for k, v in list(variables.items())[:_LISTED])
+    listing += ", ..." * (len(variables) > _LISTED)
+    if request.variable is not None:
+        if request.variable in variables:
+            return request.variable
+        found = [name for name in variables if _leaf(name) == request.variable]
+        if len(found) != 1:
+            raise source.error(f"no variable {request.variable!r}. It holds {listing}")
+        return found[0]
+
+    usual = [name for name in variables if _leaf(name) in _USUAL_NAMES[request.role]]
+    shapes = {name: variable.shape for name, variable in variables.items()}
+    arrays = [name for name, shape in shapes.items() if max(shape, default=0) > 1]
+    matrices = [name for name in arrays if len(shapes[name]) == 2 and min(shapes[name]) > 1]
+    squares = [name for name in matrices if shapes[name][0] == shapes[name][1]]
+    if request.vectors:
+        # A system's b must not be taken for its x0, or the other way round.
+        other = _USUAL_NAMES["x0" if request.role == "b" else "b"] + ("A",)
+        likely = [name for name in arrays if name not in squares and _leaf(name) not in other]
+    else:
+        likely = squares or matrices or arrays
+    found = usual or likely or list(variables)
+    if len(found) == 1:
+        return found[0]
+    if request.vectors:
+        raise source.error(
+            f"can't tell which variable is {request.role}: it holds {listing}. Call it "
+            f"{request.role}, or extract it with 'fastgmres convert --variable NAME'"
+        )
+    raise source.error(f"several variables: {listing}. Name one with --variable")
