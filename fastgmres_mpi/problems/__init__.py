@@ -1,7 +1,6 @@
 """Model problems and random right-hand sides. Each rank builds only its own rows."""
 
 import re
-import socket
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, on_all_ranks
 from ..io import LocalSystem
+from ..io.ranks import ranks_on_node, share
 from ..memory import available_bytes
 from .rows import entries_per_point, stencil_rows
 from .stencils import MODELS
@@ -28,8 +28,8 @@ def build(spec: str, comm: Any) -> LocalSystem:
     name, m = _parse(spec)
     model = MODELS[name]
     points = m**model.dimensions
-    first, last = (points * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    room = available_bytes(comm.allgather(host := socket.gethostname()).count(host))
+    first, last = share(points, comm)
+    room = available_bytes(ranks_on_node(comm))
     with on_all_ranks(comm):
         needed = (last - first) * entries_per_point(model) * _BYTES_PER_ENTRY
         if needed > room:
@@ -39,15 +39,7 @@ def build(spec: str, comm: Any) -> LocalSystem:
                 "choose a smaller size or use more nodes"
             )
     rows = stencil_rows(model, m, first, last)
-    return LocalSystem(
-        n=rows.shape[1],
-        nnz=comm.allreduce(rows.nnz),
-        start=first * model.unknowns,
-        rows=rows,
-        b=None,
-        x0=None,
-        notes=[],
-    )
+    return LocalSystem(rows.shape[1], comm.allreduce(rows.nnz), first * model.unknowns, rows)
 
 
 def random_vector(start: int, stop: int, seed: int = 0) -> NDArray:

@@ -1,0 +1,1 @@
+"""The `fastgmres` command. A module for each subcommand; importing one starts no MPI."""

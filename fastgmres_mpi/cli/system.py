@@ -1,0 +1,29 @@
+"""Turns a command's MATRIX argument into this rank's rows."""
+
+import difflib
+import os
+import re
+from typing import Any
+
+from .. import io, problems
+from ..errors import InputError
+from ..problems.stencils import MODELS
+
+
+def load(
+    spec: str, comm: Any, *, variable: str | None = None, petsc_scalar: str | None = None
+) -> io.LocalSystem:
+    """Build a model problem, or read a file. Collective."""
+    if problems.is_model(spec):
+        return problems.build(spec, comm)
+    try:
+        return io.read_system(spec, comm, variable=variable, petsc_scalar=petsc_scalar)
+    except InputError as error:
+        name = re.fullmatch(r"(\w+)([:(].*)?", spec)
+        if (
+            name
+            and not os.path.lexists(spec)
+            and difflib.get_close_matches(name[1].lower(), MODELS)
+        ):
+            raise InputError(f"{error}; the model problems are {', '.join(MODELS)}") from None
+        raise
