@@ -1,0 +1,1 @@
+"""PETSc's objects, presented as `krylov` wants them."""

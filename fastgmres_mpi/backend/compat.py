@@ -1,0 +1,40 @@
+"""What differs between PETSc versions."""
+
+import ctypes
+from typing import Any
+
+from petsc4py import PETSc
+
+_library = ctypes.CDLL(PETSc.__file__)
+_Reason = PETSc.KSP.ConvergedReason
+
+# petsc4py keeps old and new spellings side by side, and not the same ones in each version.
+DIVERGED_PC_FAILED = -11
+_NAMES = {
+    value: name
+    for name, value in sorted(vars(_Reason).items())
+    if name.startswith(("CONVERGED_", "DIVERGED_"))
+} | {_Reason.DIVERGED_MAX_IT: "DIVERGED_MAX_IT", DIVERGED_PC_FAILED: "DIVERGED_PC_FAILED"}
+
+
+def reason_name(reason: int) -> str:
+    return _NAMES.get(reason, str(reason))
+
+
+def message(error: PETSc.Error) -> str:
+    """The cause, without the call stack."""
+    lines = [line.partition("] ")[2] or line for line in str(error).splitlines()[1:]]
+    return ": ".join(line.strip() for line in lines if "() at " not in line) or str(error)
+
+
+def call(name: str, *arguments: Any) -> None:
+    """A function of PETSc's C interface that petsc4py lacks, in some version or in all."""
+    if error := getattr(_library, name)(*arguments):
+        raise PETSc.Error(error)
+
+
+def state(obj: PETSc.Object) -> tuple[int, int]:
+    """Changes when the object is replaced or altered."""
+    identity = ctypes.c_int64()
+    call("PetscObjectGetId", ctypes.c_void_p(obj.handle), ctypes.byref(identity))
+    return identity.value, obj.stateGet()

@@ -1,0 +1,107 @@
+"""One KSP's workspace, and one solve in it."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from .. import kernels
+from ..errors import InputError
+from ..krylov.records import Step
+from ..krylov.reductions import Reducer
+from ..krylov.settings import Settings
+from ..krylov.solver import Ending, Solver
+from . import limits
+from .observer import KspObserver, describe
+from .system import PetscSystem, read, write
+
+
+@dataclass
+class Controls:
+    """How a driver steers a solve, beyond what a KSP offers."""
+
+    wishes: Callable[[], tuple[bool, bool]] | None = None
+    """This rank's wishes to stop and to save."""
+    on_step: Callable[[Step], None] = lambda step: None
+    save: Callable[[], None] = lambda: None
+    directions: Iterable[NDArray] | None = None
+
+
+class Engine:
+    def __init__(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, wanted: Settings) -> None:
+        if not np.array_equal(b.getOwnershipRanges(), x.getOwnershipRanges()):
+            raise InputError("fastGMRES needs a square operator, with x and b distributed alike")
+        self._key = wanted, PetscSystem.signature_of(b, x)
+        self.reducer = Reducer(ksp.getComm().tompi4py())
+        self.system = PetscSystem(b, x, self.reducer)
+        vectors = wanted.max_vectors or limits.default_max_vectors(
+            wanted, self.system, self.reducer
+        )
+        self.settings = dataclasses.replace(wanted, max_vectors=vectors)
+        self.solver = Solver(self.system, self.reducer, self.settings)
+        self.steps: list[Step] = []
+        self.ending: Ending | None = None
+        self._uncounted = self.reducer.count
+        if not kernels.compiled and self.reducer.comm.rank == 0:
+            warnings.warn(f"fastGMRES kernel: {kernels.describe()}", stacklevel=2)
+
+    def serves(self, b: PETSc.Vec, x: PETSc.Vec, wanted: Settings) -> bool:
+        return self._key == (wanted, PetscSystem.signature_of(b, x))
+
+    def solve(
+        self,
+        ksp: PETSc.KSP,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        transposed: bool,
+        monitor: bool,
+        controls: Controls,
+    ) -> None:
+        _check_side(ksp)
+        system, solver, reducer = self.system, self.solver, self.reducer
+        has_guess = ksp.getInitialGuessNonzero()
+        self.steps = []
+
+        def reference(initial_norm: float) -> float:
+            return (has_guess and solver.right_hand_side_norm()) or initial_norm
+
+        def on_step(step: Step) -> None:
+            self.steps.append(step)
+            if monitor:
+                PETSc.Sys.Print("  " * ksp.getTabLevel() + describe(step), comm=ksp.getComm())
+            controls.on_step(step)
+
+        observer = KspObserver(ksp, reference, on_step, controls.save)
+        reducer.begin(controls.wishes)
+        reducer.count, self._uncounted = self._uncounted, 0
+        # Overflow is an expected way for an inner basis to end, and the outer loop checks for it.
+        with np.errstate(all="ignore"), limits.one_blas_thread():
+            try:
+                changed = system.bind(ksp, b, transposed)
+                if has_guess:
+                    read(x, solver.best)
+                self.ending = solver.solve(has_guess, observer, changed, controls.directions)
+            finally:
+                system.release()
+        if math.isfinite(solver.best_norm):
+            write(solver.best, x)
+        observer.conclude(self.ending, solver.best_norm)
+
+    def destroy(self) -> None:
+        self.system.destroy()
+
+
+def _check_side(ksp: PETSc.KSP) -> None:
+    on_right = ksp.getPCSide() == PETSc.PC.Side.RIGHT
+    if on_right != (ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED):
+        dash = f"-{ksp.getOptionsPrefix() or ''}ksp_"
+        raise InputError(
+            f"{dash}pc_side and {dash}norm_type disagree: fastGMRES minimises the unpreconditioned "
+            "norm with a right preconditioner, and the preconditioned norm with a left or "
+            "symmetric one"
+        )

@@ -1,0 +1,197 @@
+"""A KSP's operators as a `krylov.System`."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..kernels.packed import PackedOperator
+from ..krylov.reductions import Reducer
+from . import compat, packing
+from .events import events
+
+Map = Callable[[PETSc.Vec, PETSc.Vec], None]
+Side = PETSc.PC.Side
+
+
+def read(vec: PETSc.Vec, out: NDArray) -> None:
+    if vec.getType() == "nest":  # petsc4py can't lend a nested vector's array
+        at = 0
+        for part in vec.getNestSubVecs():
+            read(part, out[at : (at := at + part.getLocalSize())])
+    else:
+        out[:] = vec.getArray(readonly=True)
+
+
+def write(values: NDArray, vec: PETSc.Vec) -> None:
+    if vec.getType() == "nest":
+        at = 0
+        for part in vec.getNestSubVecs():
+            write(values[at : (at := at + part.getLocalSize())], part)
+        vec.stateIncrease()
+    else:
+        with vec as array:
+            array[:] = values
+
+
+class PetscSystem:
+    """Holds the operators only from `bind` to `release`, and never the KSP."""
+
+    def __init__(self, b: PETSc.Vec, x: PETSc.Vec, reducer: Reducer) -> None:
+        self.size, self.length = b.getSize(), b.getLocalSize()
+        self.first = b.getOwnershipRange()[0]
+        self.dtype = np.dtype(PETSc.ScalarType)
+        self.products = 0
+        self._reducer = reducer
+        self._in, self._out, self._between = x.duplicate(), b.duplicate(), b.duplicate()
+        self._lends = {b.getType(), x.getType()} <= {"seq", "mpi"}
+        self._packing: packing.Packing | None = None
+        self._state: tuple = ()
+        self._operators: tuple[PETSc.Mat, ...] = ()
+
+    @staticmethod
+    def signature_of(b: PETSc.Vec, x: PETSc.Vec) -> tuple:
+        """The same on all ranks. A system serves only vectors with its own signature."""
+        return b.getType(), x.getType(), b.getSize(), hash(b.getOwnershipRanges().tobytes())
+
+    def bind(self, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool) -> bool:
+        """Take the operators for one solve. True if they may differ from the last solve's."""
+        A, P = ksp.getOperators()
+        pc, side = ksp.getPC(), ksp.getPCSide()
+        self.products, self._b, self._pc = 0, b, pc
+        self._side, self._transposed = side, transposed
+        self._multiply: Map = A.multTranspose if transposed else A.mult
+        self._left, self._right = self._preconditioners(A, pc)
+
+        state = (
+            *compat.state(A),
+            *compat.state(P),
+            *compat.state(pc),
+            pc.getType(),
+            side,
+            transposed,
+        )
+        # A matrix-free operator can change without PETSc knowing.
+        changed = state != self._state or A.getType() not in packing.ASSEMBLED
+        changed = bool(self._reducer.sum(np.array([float(changed)]))[0])
+        self._state, self._operators = state, (A, P)
+        if changed:
+            self._drop_packing()
+        return changed
+
+    def release(self) -> None:
+        """End a solve, so that nothing here keeps the user's objects alive."""
+        self._b = self._pc = self._left = self._right = None
+        self._operators = ()
+        vars(self).pop("_multiply", None)
+
+    def phase(self, name: str) -> AbstractContextManager:
+        return events()[name]
+
+    def destroy(self) -> None:
+        self._drop_packing()
+        for vec in (self._in, self._out, self._between):
+            vec.destroy()
+
+    def residual(self, x: NDArray | None, r: NDArray) -> None:
+        def difference(x: PETSc.Vec, r: PETSc.Vec) -> None:
+            self._product(x, r)
+            r.aypx(-1, self._b)
+
+        if x is None:
+            read(self._b, r)
+            if self._left:
+                self._chain(r.copy(), r, self._left)
+        else:
+            self._chain(x, r, difference, self._left)
+
+    def apply(self, z: NDArray, w: NDArray) -> None:
+        self._chain(z, w, self._product, self._left)
+
+    def precondition(self, y: NDArray, z: NDArray) -> None:
+        if self._right:
+            self._chain(y, z, self._right)
+        else:
+            z[:] = y
+
+    def apply_preconditioned(self, y: NDArray, w: NDArray) -> None:
+        if not self._right:
+            self._chain(y, w, self._product, self._left)
+        elif self._left:
+            self._chain(y, w, self._right, self._product)
+            self._chain(w.copy(), w, self._left)
+        else:
+            self._chain(y, w, self._right, self._product)
+
+    def packing_cost(self) -> float:
+        if self._packing:
+            return 0 if self._packing.operator else math.inf
+        if self._transposed or self._side == Side.SYMMETRIC or self._projects:
+            return math.inf
+        return packing.cost(*self._operators, self._pc.getType())
+
+    def packed(self) -> PackedOperator | None:
+        def apply_pc(v: NDArray, out: NDArray) -> None:
+            self._chain(v, out, self._pc.apply)
+
+        if not self._packing:
+            A, P = self._operators
+            with self.phase("Pack"):
+                self._packing = packing.Packing(
+                    A, P, self._pc.getType(), apply_pc, self._side == Side.LEFT, self._reducer
+                )
+        return self._packing.operator
+
+    def _preconditioners(self, A: PETSc.Mat, pc: PETSc.PC) -> tuple[Map | None, Map | None]:
+        """As PETSc's own KSPs do, remove a null space after the left preconditioner only."""
+        null_space = A.getTransposeNullSpace() if self._transposed else A.getNullSpace()
+        self._projects = self._side == Side.LEFT and bool(null_space.handle)
+        apply = pc.applyTranspose if self._transposed else pc.apply
+
+        def apply_and_project(v: PETSc.Vec, out: PETSc.Vec) -> None:
+            apply(v, out)
+            null_space.remove(out)
+
+        if self._projects:
+            return apply_and_project, None
+        if pc.getType() == "none":
+            return None, None
+        if self._side != Side.SYMMETRIC:
+            return (apply, None) if self._side == Side.LEFT else (None, apply)
+        if self._transposed:
+            raise InputError("-ksp_pc_side symmetric can't serve a transpose solve")
+        return pc.applySymmetricLeft, pc.applySymmetricRight
+
+    def _product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.products += 1
+        self._multiply(x, y)
+
+    def _chain(self, v: NDArray, out: NDArray, first: Map, second: Map | None = None) -> None:
+        """out = second(first(v)), in place where the vector type allows."""
+        source, target = self._in, self._out
+        if self._lends:
+            source.placeArray(v)
+            target.placeArray(out)
+        else:
+            write(v, source)
+        try:
+            if second:
+                first(source, self._between)
+                second(self._between, target)
+            else:
+                first(source, target)
+        finally:
+            if self._lends:
+                source.resetArray()
+                target.resetArray()
+        if not self._lends:
+            read(target, out)
+
+    def _drop_packing(self) -> None:
+        if self._packing:
+            self._packing.free()
+        self._packing = None

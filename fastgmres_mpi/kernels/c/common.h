@@ -1,0 +1,65 @@
+/* Layouts shared by all kernels. native.py mirrors the structs. */
+#include <complex.h>
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define JOIN_(a, b) a##_##b
+#define JOIN(a, b) JOIN_(a, b)
+#define LEAST(a, b) ((a) < (b) ? (a) : (b))
+
+enum { RUN = 16 }; /* rows of a slice, and of a run of the sketch */
+
+typedef struct {
+  uint64_t key;
+  int64_t first; /* the global row of local element 0 */
+  int64_t size;
+  int64_t run; /* RUN, or 1 where each row draws its own bucket */
+  void *sums;  /* size + RUN zeros, in the vector's precision */
+} Sketch;
+
+/* A sparse matrix as a stream of slices of RUN rows. In `index`, a slice is
+     first row, diagonals, gathers, loose rows, base   (base < 0: gathers have 32-bit columns)
+     each diagonal:   column of lane 0, slot
+     each gather:     slot, RUN columns (16-bit, counted from base)
+     each loose row:  lane, length, columns
+   A slot is RUN entries of `slots`; equal ones are stored once. Loose rows read `loose` in order. */
+typedef struct {
+  int64_t slices;
+  int32_t *index;
+  void *slots, *loose;
+} Sliced;
+enum { HEADER = 5 };
+
+/* The inner operator: A, with or without ILU(0) factors L D U, and its halo exchange. */
+typedef struct {
+  int64_t length, side;
+  Sliced own, ghost, lower, upper;
+  void *pivots, *work; /* pivots holds 1 / D */
+  int64_t sends;
+  int32_t *send_from;
+  void *outbox, *inbox;
+  int64_t messages;
+  void *requests, *statuses; /* persistent, made by mpi4py, so that no MPI is linked here */
+  int (*start_all)(int, void *);
+  int (*wait_all)(int, void *, void *);
+} Packed;
+enum { NO_FACTORS, LEFT_FACTORS, RIGHT_FACTORS };
+
+/* Householder QR of a growing matrix with unit columns. Each array holds columns as its rows. */
+typedef struct {
+  int64_t length, most; /* length is padded with zeros to a multiple of 32 */
+  void *columns, *rhs, *r, *r_inverse;
+  double *norms, *residuals, *conditions;
+} QR;
+
+/* The finaliser of SplitMix64. */
+static inline uint64_t mix(uint64_t key, int64_t counter) {
+  uint64_t h = key + (uint64_t)counter * 0x9E3779B97F4A7C15u;
+  h = (h ^ (h >> 30)) * 0xBF58476D1CE4E5B9u;
+  h = (h ^ (h >> 27)) * 0x94D049BB133111EBu;
+  return h ^ (h >> 31);
+}
+
+static inline uint64_t bucket(uint64_t h, int64_t size) { return (h >> 32) * (uint64_t)size >> 32; }

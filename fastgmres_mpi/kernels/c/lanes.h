@@ -1,0 +1,80 @@
+/* Vector arithmetic for one scalar type, then the kernels written in it. Complex numbers lie
+   interleaved, as NumPy and PETSc keep them. */
+#if SINGLE
+#define real float
+#define bits int32_t
+#define REALS (BYTES / 4)
+#else
+#define real double
+#define bits int64_t
+#define REALS (BYTES / 8)
+#endif
+
+#if COMPLEX
+#define scalar real _Complex
+#define wide double _Complex
+#define CONJ(a) conj(a)
+#else
+#define scalar real
+#define wide double
+#define CONJ(a) (a)
+#endif
+
+#define LANES (REALS / (1 + COMPLEX))
+#define PARTS (RUN / LANES)
+#define vec NAME(vec)
+#define mask NAME(mask)
+#define AT(pointer) (*(vec *)(pointer))
+
+typedef real vec __attribute__((vector_size(BYTES), aligned(sizeof(real)), may_alias));
+typedef bits mask __attribute__((vector_size(BYTES)));
+
+#define spread NAME(spread)
+INLINE vec spread(scalar a) {
+#if COMPLEX
+  vec v = {0};
+  UNROLLED for (int i = 0; i < REALS; i++) v[i] = i & 1 ? __imag__ a : __real__ a;
+  return v;
+#else
+  return a - (vec){0};
+#endif
+}
+
+#define times NAME(times)
+INLINE vec times(vec a, vec x) {
+#if COMPLEX
+  vec re = {0}, im = {0}, swapped = {0}, sign = {0};
+  UNROLLED for (int i = 0; i < REALS; i++) {
+    re[i] = a[i & ~1], im[i] = a[i | 1];
+    swapped[i] = x[i ^ 1], sign[i] = i & 1 ? 1 : -1;
+  }
+  return re * x + im * sign * swapped;
+#else
+  return a * x;
+#endif
+}
+
+#define conjugate NAME(conjugate)
+INLINE vec conjugate(vec a) {
+  vec sign = {0};
+  UNROLLED for (int i = 0; i < REALS; i++) sign[i] = COMPLEX && i & 1 ? -1 : 1;
+  return a * sign;
+}
+
+#include "dense.h"
+#include "sketch.h"
+#if SINGLE
+#include "sliced.h"
+#else
+#include "qr.h"
+#endif
+
+#undef TYPE
+#undef SINGLE
+#undef COMPLEX
+#undef real
+#undef bits
+#undef REALS
+#undef scalar
+#undef wide
+#undef CONJ

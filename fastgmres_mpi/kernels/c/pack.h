@@ -1,0 +1,167 @@
+/* From CSR to Sliced. Each slice gets the cheapest of three forms for each of its entries. */
+
+#ifndef PACKING
+#define PACKING
+enum {
+  DENSE_DIAGONAL = 8, /* entries that always pay for a diagonal */
+  DENSE_GATHER = 6,   /* and for a gather */
+  REMEMBERED = 4096,  /* recent slots, to find repeats */
+  RETRY = 8,          /* slices between searches for diagonals, while there are none */
+  PLACED = -2, SERIAL = -3, FREE = -1,
+};
+#endif
+
+typedef struct {
+  int32_t column, state; /* the index of its diagonal, or FREE, PLACED or SERIAL */
+  scalar value;
+} NAME(Entry);
+
+typedef struct {
+  int32_t *index;
+  scalar *slots, *loose;
+  int64_t slots_used;
+  int32_t recent[REMEMBERED];
+  Diagonals diagonals;
+  scalar staged[MOST_DIAGONALS][RUN];
+  int32_t starts[RUN + 1];
+  NAME(Entry) entries[];
+} NAME(Packer);
+
+/* Constant coefficients repeat their slots, which then stay in cache. */
+static int32_t NAME(store_slot)(NAME(Packer) *p, const scalar *values) {
+  uint64_t words[RUN * sizeof(scalar) / 8], h = 0;
+  memcpy(words, values, sizeof words);
+  for (size_t i = 0; i < sizeof words / 8; i++) h += (words[i] ^ words[i] >> 29) * (0x9E3779B97F4A7C15u + 2 * i * 0x1234567u);
+  int32_t *recent = p->recent + bucket(mix(h, 0), REMEMBERED);
+  if (*recent >= p->slots_used || memcmp(p->slots + (int64_t)*recent * RUN, values, sizeof words)) {
+    *recent = p->slots_used++;
+    memcpy(p->slots + (int64_t)*recent * RUN, values, sizeof words);
+  }
+  return *recent;
+}
+
+#define EACH_ENTRY(entry, lane) \
+  for (NAME(Entry) *entry = p->entries + p->starts[lane], *end = p->entries + p->starts[lane + 1]; entry < end; entry++)
+
+static int NAME(put_diagonals)(NAME(Packer) *p) {
+  Diagonals *d = &p->diagonals;
+  int64_t longest = 0, total = p->starts[RUN];
+  for (int lane = 0; lane < RUN; lane++) {
+    if (p->starts[lane + 1] - p->starts[lane] > longest) longest = p->starts[lane + 1] - p->starts[lane];
+    EACH_ENTRY(entry, lane)
+      if (entry->state == FREE) entry->state = count_entry(d, entry->column - lane);
+  }
+  /* A stencil's thin diagonals, at a boundary, still cost less than any other form. */
+  const int stencil = 2 * d->count <= 5 * longest + 2 && RUN * d->count <= 3 * total + RUN && total > 2;
+  int taken = 0;
+  for (int i = 0; i < d->count; i++) {
+    d->found[i].slot = stencil || d->found[i].entries >= DENSE_DIAGONAL ? taken++ : -1;
+    d->cells[d->found[i].cell] = 0;
+  }
+  memset(p->staged, 0, taken * sizeof p->staged[0]);
+  for (int lane = 0; lane < RUN; lane++)
+    EACH_ENTRY(entry, lane) {
+      if (entry->state < 0) continue;
+      const int slot = d->found[entry->state].slot;
+      if (slot >= 0) p->staged[slot][lane] = entry->value;
+      entry->state = slot >= 0 ? PLACED : FREE;
+    }
+  for (int i = 0; i < d->count; i++)
+    if (d->found[i].slot >= 0) {
+      *p->index++ = d->found[i].offset;
+      *p->index++ = NAME(store_slot)(p, p->staged[d->found[i].slot]);
+    }
+  d->count = 0;
+  return taken;
+}
+
+static int NAME(put_gathers)(NAME(Packer) *p, int32_t *base) {
+  int32_t low = INT32_MAX, high = 0, next[RUN];
+  for (int32_t e = 0; e < p->starts[RUN]; e++)
+    if (p->entries[e].state == FREE) {
+      low = LEAST(low, p->entries[e].column);
+      high = p->entries[e].column > high ? p->entries[e].column : high;
+    }
+  *base = high - low <= UINT16_MAX ? low : -1;
+  memcpy(next, p->starts, sizeof next);
+  for (int gathers = 0;; gathers++) {
+    int active = 0;
+    for (int lane = 0; lane < RUN; lane++) {
+      while (next[lane] < p->starts[lane + 1] && p->entries[next[lane]].state != FREE) next[lane]++;
+      active += next[lane] < p->starts[lane + 1];
+    }
+    if (active < DENSE_GATHER) return gathers;
+    scalar values[RUN];
+    int32_t columns[RUN];
+    uint16_t narrow[RUN];
+    for (int lane = 0; lane < RUN; lane++) {
+      values[lane] = 0, columns[lane] = low;
+      if (next[lane] < p->starts[lane + 1]) {
+        NAME(Entry) *entry = p->entries + next[lane]++;
+        values[lane] = entry->value, columns[lane] = entry->column, entry->state = PLACED;
+      }
+      narrow[lane] = columns[lane] - low;
+    }
+    *p->index++ = NAME(store_slot)(p, values);
+    if (*base >= 0) memcpy(p->index, narrow, sizeof narrow), p->index += RUN / 2;
+    else memcpy(p->index, columns, sizeof columns), p->index += RUN;
+  }
+}
+
+static int NAME(put_loose)(NAME(Packer) *p, int backwards) {
+  int rows = 0;
+  for (int i = 0; i < RUN; i++) {
+    const int lane = backwards ? RUN - 1 - i : i;
+    int length = 0;
+    EACH_ENTRY(entry, lane)
+      if (entry->state != PLACED) p->index[2 + length++] = entry->column, *p->loose++ = entry->value;
+    if (length) p->index[0] = lane, p->index[1] = length, p->index += 2 + length, rows++;
+  }
+  return rows;
+}
+
+/* Packs `part` of factor * diag(left) A diag(right); left and right may be NULL. Place i holds row
+   row_at[i], or none if that is negative. Columns move to their `place`, except those of GHOSTS.
+   `out` has room for 3 nnz + length entries in slots, nnz loose ones, and 3 nnz + length indices.
+   Returns nonzero if memory ran out. */
+int NAME(pack)(const CSR *A, int64_t part, int64_t length, const int32_t *row_at, const int32_t *place,
+               double factor, const wide *left, const wide *right, Sliced *out) {
+  const wide *values = A->values;
+  int64_t longest = 0;
+  for (int64_t i = 0; i < A->rows; i++)
+    if (A->starts[i + 1] - A->starts[i] > longest) longest = A->starts[i + 1] - A->starts[i];
+  NAME(Packer) *p = calloc(1, sizeof *p + RUN * longest * sizeof p->entries[0]);
+  if (!p) return 1;
+  p->index = out->index, p->slots = out->slots, p->loose = out->loose;
+  out->slices = 0;
+  for (int64_t i = 0, idle = 0; i < length; i += RUN) {
+    const int64_t at = part == ABOVE ? length - RUN - i : i;
+    int32_t count = 0;
+    for (int lane = 0; lane < RUN; p->starts[++lane] = count) {
+      const int32_t row = row_at[at + lane];
+      if (row < 0) continue;
+      const wide scale = left ? factor * left[row] : factor;
+      for (int32_t e = A->starts[row], end = A->starts[row + 1]; e < end; e++) {
+        const int32_t j = A->columns[e];
+        if ((part == BELOW && j >= row) || (part == ABOVE && j <= row) || values[e] == 0) continue;
+        const int32_t column = part == GHOSTS ? j : place[j];
+        const int serial = part >= BELOW && column / RUN == at / RUN;
+        const wide value = right ? scale * values[e] * right[j] : scale * values[e];
+        p->entries[count++] = (NAME(Entry)){column, serial ? SERIAL : FREE, value};
+      }
+    }
+    if (part == GHOSTS && !count) continue;
+    int32_t *header = p->index;
+    p->index += HEADER;
+    header[0] = at;
+    header[1] = idle < RETRY || idle % RETRY == 0 ? NAME(put_diagonals)(p) : 0;
+    idle = header[1] || count <= RUN ? 0 : idle + 1;
+    header[2] = NAME(put_gathers)(p, header + 4);
+    header[3] = NAME(put_loose)(p, part == ABOVE);
+    out->slices++;
+  }
+  free(p);
+  return 0;
+}
+
+#undef EACH_ENTRY

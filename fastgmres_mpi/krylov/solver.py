@@ -1,0 +1,244 @@
+"""Runs an outer method to an honest end: recomputes residuals, keeps the best x, restarts."""
+
+import math
+import time
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels.qr import GrowingQR
+from ..kernels.storage import block
+from . import budget
+from .adaptive import Adaptive
+from .arnoldi import Outcome
+from .inner import GMRES, InnerSolver, SketchedGMRES
+from .outer import METHODS, Advance
+from .records import Step
+from .reductions import Reducer
+from .settings import Settings
+from .space import SearchSpace
+from .strategy import Strategy
+from .system import System
+from .watchdog import Watchdog
+
+# Directions carried to the next right-hand side or into a checkpoint.
+CARRIED = 40
+
+
+class Ending(Enum):
+    JUDGED = auto()
+    """The observer's test gave a verdict on a recomputed residual."""
+    EXACT = auto()
+    MAX_IT = auto()
+    STALLED = auto()
+    NOT_FINITE = auto()
+    STOPPED = auto()
+
+
+class Observer(Protocol):
+    max_it: int
+
+    def tolerance(self, initial_norm: float) -> float:
+        """The norm at which `judge` is expected to be content. Only speed depends on it."""
+
+    def judge(self, iteration: int, norm: float) -> bool:
+        """Whether to end here."""
+
+    def report(self, iteration: int, norm: float, step: Step | None) -> None: ...
+
+    def save(self) -> None:
+        """A rank has asked for a checkpoint, and `Solver.best` is up to date."""
+
+
+class Solver:
+    """The workspace for one size of system. It may serve many solves."""
+
+    def __init__(self, system: System, reducer: Reducer, settings: Settings) -> None:
+        self._system, self._reducer, self._settings = system, reducer, settings
+        self.budget = budget.divide(settings, system.size)
+        self.space = SearchSpace(system, reducer, self.budget.cycle)
+        self._inner = self._make_inner()
+        self._method = METHODS[settings.outer](system, self.space, self._inner)
+        self._x0, self.best, self._trial, self._r = block(4, system.length, system.dtype)
+        self.best_norm = math.inf
+        self._mid_cycle = False
+
+    def _make_inner(self) -> InnerSolver:
+        system, reducer, settings = self._system, self._reducer, self._settings
+        vectors = self.budget.inner_vectors
+        if settings.inner == "gmres":
+            return GMRES(system, reducer, vectors - 1)
+        rows, columns = min(settings.sketch_size, system.size), min(settings.kmax, system.size)
+        qr = GrowingQR(rows, max(columns, 1), np.result_type(system.dtype, np.float64))
+        kind = Strategy if settings.basis == "arnoldi" else Adaptive
+        return SketchedGMRES(kind(system, reducer, qr, settings, vectors), qr, reducer)
+
+    def solve(
+        self,
+        has_guess: bool,
+        observer: Observer,
+        new_operator: bool,
+        directions: Iterable[NDArray] | None = None,
+    ) -> Ending:
+        """`best` holds any guess, and then the answer, whose recomputed norm is `best_norm`."""
+        self._observer, self._began = observer, time.perf_counter()
+        self._mid_cycle, self._iteration = False, 0
+        self._inner.begin(new_operator)
+        if not has_guess:
+            self.best[:] = 0
+        self.best_norm = self._norm = self._recompute(self.best if has_guess else None)
+        self._x0[:] = self.best
+        self._carry_over(new_operator, directions)
+
+        judged = observer.judge(0, self._norm)
+        observer.report(0, self._norm, None)
+        ending = self._ending(judged)
+        if not ending:
+            self._tol = observer.tolerance(self._norm)
+            self._watchdog = Watchdog(self._norm, self._system)
+        while not ending:
+            ending = self._cycle()
+        self._mid_cycle = False
+        return ending
+
+    def current(self) -> NDArray:
+        """The iterate of the latest step."""
+        if not self._mid_cycle:
+            return self.best
+        self._method.iterate(self._x0, self._trial)
+        return self._trial
+
+    def right_hand_side_norm(self) -> float:
+        self._system.residual(None, self._trial)
+        return self._reducer.norm(self._trial)
+
+    def deflation_vectors(self) -> tuple[int, Iterator[NDArray]]:
+        return self.space.deflation_vectors(min(self.budget.keep, CARRIED), self._trial)
+
+    def _carry_over(self, new_operator: bool, directions: Iterable[NDArray] | None) -> None:
+        space, keep = self.space, self.budget.keep
+        space.deflate(min(keep, CARRIED) if self._settings.recycle else 0)
+        if directions is not None:
+            space.adopt(directions, min(keep, CARRIED))
+        elif new_operator and space.m:
+            space.adopt(space.Z[: space.m], space.m)
+
+    def _cycle(self) -> Ending | None:
+        """Outer steps from `_x0`, whose residual is in `_r`, up to an ending or a restart."""
+        method, observer, watchdog = self._method, self._observer, self._watchdog
+        method.open(self._r, self._norm)
+        watchdog.open(self._norm)
+        while True:
+            advance = method.step(self._tol)
+            if advance.outcome is Outcome.NOT_FINITE:
+                self._audit()
+                return Ending.NOT_FINITE
+            self._iteration += 1
+            self._mid_cycle = True
+            norm = min(advance.residual, self._norm) if method.monotone else advance.residual
+            stalled = watchdog.stalled(norm)
+            broke = advance.outcome is not Outcome.GREW
+            full = self.space.m == self.space.most
+            claimed = norm <= self._tol
+
+            # No ending and no restart is on the recurrence's word.
+            audit = stalled or broke or full or claimed or self._audit_due(norm)
+            if not audit and not observer.judge(self._iteration, norm):
+                self._report(advance, norm, recomputed=False)
+                continue
+            true_norm = self._audit()
+            self._mid_cycle = not method.monotone
+            norm = self.best_norm if method.monotone else true_norm
+            judged = observer.judge(self._iteration, norm)
+            self._report(advance, norm, recomputed=True)
+            if ending := self._ending(judged):
+                return ending
+
+            drifted = not true_norm <= 2 * advance.residual or (claimed and norm > self._tol)
+            if norm <= self._tol:  # the user's test wants more than the tolerances say
+                self._tol = 1e-3 * norm
+            if stalled or broke or drifted:
+                setback = watchdog.setback(self.best_norm, stalled)
+                if watchdog.hopeless:
+                    return Ending.STALLED
+                if setback:
+                    self._inner.retreat()
+                if broke or drifted or full:
+                    self._restart(true_norm, 0 if setback else self.budget.keep)
+                    return None
+            elif full:
+                self._restart(true_norm, self.budget.keep)
+                return None
+            if self._reducer.save:
+                self._save()
+
+    def _audit_due(self, norm: float) -> bool:
+        wished = self._reducer.stop or self._reducer.save
+        return self._watchdog.audit_due(norm) or wished or self._iteration >= self._observer.max_it
+
+    def _audit(self) -> float:
+        """Form the iterate, recompute its residual into `_r`, and keep it if it is the best."""
+        with self._system.phase("Audit"):
+            self._method.iterate(self._x0, self._trial)
+            norm = self._recompute(self._trial)
+        if norm < self.best_norm:
+            self.best[:], self.best_norm = self._trial, norm
+        return norm
+
+    def _recompute(self, x: NDArray | None) -> float:
+        self._system.residual(x, self._r)
+        return self._reducer.norm(self._r, x is None or bool(np.isfinite(x).all()))
+
+    def _restart(self, true_norm: float, keep: int) -> None:
+        if true_norm == self.best_norm or (not self._method.monotone and true_norm < math.inf):
+            self._x0[:], self._norm = self._trial, true_norm
+        else:
+            self._x0[:], self._norm = self.best, self._recompute(self.best)
+        with self._system.phase("Deflate"):
+            self.space.deflate(keep)
+        self._mid_cycle = False
+        if self._reducer.save:
+            self._save()
+
+    def _save(self) -> None:
+        self._observer.save()
+        self._reducer.save = False
+
+    def _ending(self, judged: bool) -> Ending | None:
+        endings = (
+            (self.best_norm == math.inf, Ending.NOT_FINITE),
+            (judged, Ending.JUDGED),
+            (self.best_norm == 0, Ending.EXACT),
+            (self._reducer.stop, Ending.STOPPED),
+            (self._iteration >= self._observer.max_it, Ending.MAX_IT),
+        )
+        return next((ending for holds, ending in endings if holds), None)
+
+    def _report(self, advance: Advance, norm: float, recomputed: bool) -> None:
+        def known(value: float) -> float | None:
+            return float(value) if math.isfinite(value) else None
+
+        inner = advance.inner
+        step = Step(
+            iteration=self._iteration,
+            seconds=time.perf_counter() - self._began,
+            matvecs=self._system.products,
+            residual=float(norm),
+            recomputed=recomputed,
+            k=inner.k,
+            stopped_by=inner.stopped_by,
+            basis=inner.basis,
+            packed=inner.packed,
+            sketched=inner.sketched,
+            condition=inner.condition,
+            inner_residual=float(inner.residual),
+            true_inner_residual=advance.misfit,
+            ffom_residual=known(advance.ffom_residual),
+            bound=known(advance.bound),
+            recursive_bound=known(advance.recursive_bound),
+        )
+        self._norm = norm
+        self._observer.report(self._iteration, norm, step)

@@ -1,0 +1,89 @@
+"""The outer search space, A Z = V H, and what is kept of it at a restart."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels.dense import combine, recombine
+from ..kernels.storage import block
+from . import deflation
+from .arnoldi import Arnoldi
+from .reductions import Reducer
+from .system import System
+
+
+class SearchSpace(Arnoldi):
+    def __init__(self, system: System, reducer: Reducer, most: int) -> None:
+        super().__init__(system, reducer, most)
+        self.Z = block(most, system.length, system.dtype)
+        self._system = system
+
+    @property
+    def z(self) -> NDArray:
+        """Where the next search direction goes."""
+        return self.Z[self.m]
+
+    def extend(self, y: NDArray, x: NDArray, out: NDArray) -> None:
+        """out = x + Z y"""
+        combine(y, self.Z[: len(y)], out)
+        out += x
+
+    def deflate(self, count: int) -> None:
+        """Keep at most `count` directions, with A Z = V H and H a triangle."""
+        if not (self.m and count):
+            self.hessenberg.keep(np.empty((0, 0)))
+            return
+        H, P = self.hessenberg.matrix, self._slowest(count)
+        Q, R = self._reducer.agreed(lambda: np.linalg.qr(H @ P))
+        if len(R):
+            recombine(P.T, self.Z[: self.m])
+            recombine(Q.T, self.V[: self.m + 1])
+        self.hessenberg.keep(R)
+
+    def deflation_vectors(self, count: int, out: NDArray) -> tuple[int, Iterator[NDArray]]:
+        """The directions that `deflate` would keep, one at a time in `out`."""
+        P = self._slowest(count) if self.m and count else np.empty((0, 0))
+
+        def vectors() -> Iterator[NDArray]:
+            for p in P.T:
+                combine(p, self.Z[: self.m], out)
+                yield out
+
+        return P.shape[1], vectors()
+
+    def adopt(self, directions: Iterable[NDArray], count: int) -> None:
+        """Rebuild V and H around directions from another operator or another run."""
+        R = np.zeros((count, count), self._wide)
+        m = 0
+        for z in directions:
+            if m == count:
+                continue  # a reader of a file expects to be run to its end
+            self.Z[m] = z
+            self._system.apply(self.Z[m], self.V[m])
+            column = self.orthogonalize(m)
+            if abs(column[m]) > self._eps**0.5 * np.abs(column).max():
+                R[: m + 1, m] = column
+                m += 1
+        self.hessenberg.keep(R[:m, :m])
+
+    def ritz_values(self) -> NDArray:
+        if not self.m:
+            return np.empty(0, complex)
+        G, gram = self._against_z(self.V[: self.m + 1]), self._against_z(self.Z[: self.m])
+        return self._reducer.agreed(lambda: deflation.ritz_values(self.hessenberg.matrix, G, gram))
+
+    def _slowest(self, count: int) -> NDArray:
+        if count >= self.m:
+            return np.eye(self.m)
+        H, G = self.hessenberg.matrix, self._against_z(self.V[: self.m + 1])
+        return self._reducer.agreed(lambda: deflation.harmonic_ritz_space(H, G, count))
+
+    def _against_z(self, W: NDArray) -> NDArray:
+        """W^H Z, in strips, so that conjugation copies little."""
+        total, width = np.zeros((len(W), self.m), self._wide), max(2**17 // len(W), 64)
+        for at in range(0, W.shape[1], width):
+            strip = W[:, at : at + width]
+            strip = strip.conj() if np.iscomplexobj(strip) else strip
+            total += strip @ self.Z[: self.m, at : at + width].T
+        return self._reducer.sum(total)

@@ -1,0 +1,116 @@
+"""The choices inside a sketched inner solve: its basis, limits, sketch and batches."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels.native import RUN
+from ..kernels.qr import GrowingQR
+from ..kernels.sketch import mix
+from .bases import Basis, PolynomialBasis, TruncatedArnoldi
+from .reductions import Reducer
+from .settings import Settings
+from .system import System
+
+_CAUTION = 1e-4  # each retreat multiplies the condition limit by this
+
+
+class Strategy:
+    """The paper's choices: the power basis or truncated Arnoldi, as long as C1 and C2 allow."""
+
+    def __init__(
+        self, system: System, reducer: Reducer, qr: GrowingQR, settings: Settings, vectors: int
+    ) -> None:
+        self._system, self._reducer, self._qr, self._settings = system, reducer, qr, settings
+        self._vectors = vectors
+        self._run = 1 if settings.basis == "arnoldi" and settings.batch == 1 else RUN
+        self._basis = self._exact_basis()
+        self._curve = np.ones(1)
+        """The last inner solve's relative residuals, by k."""
+        self._reach = 0
+        """Where the last inner solve met the condition limit; zero if it didn't."""
+
+    def begin(self, new_operator: bool) -> None:
+        self._solves = self._retreats = 0
+        if new_operator:
+            self._curve, self._reach = np.ones(1), 0
+            self._basis.forget()
+
+    def start(self, v: NDArray, target: float) -> Basis:
+        self._choose()
+        self._target = max(target, 8 * self._basis.eps)
+        self._solves += 1
+        key = int(mix(self._settings.seed, np.array([self._solves]))[0])
+        self._basis.start(v, self._sketch_size, key, self._run)
+        return self._basis
+
+    def goal(self) -> float:
+        """The sketched residual that satisfies C3."""
+        return self._target * self._qr.residuals[0] / self._optimism(self._basis.k)
+
+    def batch(self) -> int:
+        """Steps to take before the next reduction: as many as seem sure to be used."""
+        k = self._basis.k
+        if self._settings.batch:
+            return min(self._settings.batch, self.kmax - k)
+        seen = max(k, len(self._curve) - 1, self._reach, 1)
+        wanted = min(self._steps_to_target(), self._steps_to_cond_limit(), seen + 1)
+        return max(min(math.ceil(wanted), self.kmax - k), 1)
+
+    def near_cond_limit(self) -> bool:
+        """Whether another reduction would buy too few steps."""
+        k = self._basis.k
+        return not self._settings.batch and k >= 8 and self._steps_to_cond_limit() < 1 + k / 10
+
+    def has_better_use(self) -> bool:
+        """Whether the products should go to a new inner solve instead."""
+        return False
+
+    def finish(self, stopped_by: str) -> float:
+        """Note how the solve went. Returns its relative sketched residual."""
+        qr = self._qr
+        self._curve = qr.residuals[: qr.k + 1] / qr.residuals[0] if qr.k else np.ones(1)
+        self._reach = qr.k if stopped_by == "C2" else 0
+        return float(self._curve[-1])
+
+    def review(self, misfit: float, reduction: float) -> None:
+        """The paper's method does not look back."""
+
+    def retreat(self) -> None:
+        """Shorter bases give up less to rounding. The shortest makes this plain FGMRES."""
+        self._retreats += 1
+
+    def _choose(self) -> None:
+        self.kmax = self._basis.most
+        self.cond_limit = self._settings.cond_limit * _CAUTION**self._retreats
+        self._sketch_size = self._settings.sketch_size
+
+    def _exact_basis(self) -> Basis:
+        settings, system = self._settings, self._system
+        most = max(min(settings.kmax, system.size, self._vectors - 1), 1)
+        if settings.truncation:
+            return TruncatedArnoldi(system, self._reducer, most, settings.truncation)
+        return PolynomialBasis(system, self._reducer, most)
+
+    def _optimism(self, k: int) -> float:
+        """The true residual over the sketched one, in expectation."""
+        s = self._sketch_size
+        return 1.0 if s >= self._system.size else s / max(s - k, 1)
+
+    def _steps_to_target(self) -> float:
+        """At the recent rate, or as the last solve went."""
+        k, residuals = self._basis.k, self._qr.residuals
+        if not k:
+            return 0.9 * np.count_nonzero(self._curve > self._target) + (
+                math.inf if self._curve[-1] > self._target else 0
+            )
+        fall = math.log(residuals[k // 2] / residuals[k]) / (k - k // 2)
+        return math.log(residuals[k] / self.goal()) / fall if fall > 0 else math.inf
+
+    def _steps_to_cond_limit(self) -> float:
+        k, conditions = self._basis.k, self._qr.conditions
+        if k < 2:
+            return self._reach or math.inf
+        growth = math.log(conditions[k] / conditions[k // 2]) / (k - k // 2)
+        return math.log(self.cond_limit / conditions[k]) / growth if growth > 0 else math.inf
