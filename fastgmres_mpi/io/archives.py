@@ -2,7 +2,7 @@
 
 import tarfile
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import PurePosixPath
@@ -61,7 +61,7 @@ def _bare(member: str) -> PurePosixPath:
 
 
 def _read_members(
-    source: Source, request: Request, members: dict[str, Callable[[], bytes]], reader: Reader
+    source: Source, request: Request, members: Mapping[str, Callable[[], bytes]], reader: Reader
 ) -> Contents:
     """NAME.mtx is the matrix, NAME_b.mtx and NAME_x0.mtx belong to it, other NAME_* are extras."""
     visible = [name for name in members if not _bare(name).name.startswith(".")]

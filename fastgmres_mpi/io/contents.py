@@ -62,7 +62,7 @@ def index_type(*sizes: int) -> type:
 def checked_values(source: Source, piece: Piece, label: str = "") -> Piece:
     """The piece in double precision, refused if a value isn't finite."""
     with np.errstate(over="ignore", invalid="ignore"):
-        values = piece.values.astype(scalar_type(piece.values.dtype), copy=False)
+        values: np.ndarray = piece.values.astype(scalar_type(piece.values.dtype), copy=False)
     finite = np.isfinite(values)
     if not finite.all():
         k = finite.argmin()
@@ -79,7 +79,8 @@ def scalar_type(dtype: np.dtype) -> type:
 
 def dense_piece(values: np.ndarray, first: int, shape: tuple[int, int], order: str) -> Piece:
     """Values from position `first` of a full array, stored by rows ("C") or columns ("F")."""
-    positions = np.arange(first, first + len(values), dtype=index_type(shape[0] * shape[1], *shape))
+    index = index_type(shape[0] * shape[1], *shape)
+    positions: np.ndarray = np.arange(first, first + len(values), dtype=index)
     slow, fast = np.divmod(positions, max(shape[order == "C"], 1))
     return Piece(slow, fast, values) if order == "C" else Piece(fast, slow, values)
 

@@ -79,7 +79,7 @@ def _exchange(entries: Entries, bounds: list[int], comm: Any) -> Piece:
         # One partner at a time: the sender never holds a second copy of everything.
         for shift in range(1, comm.size):
             target, origin = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
-            leaving = np.concatenate([np.zeros(0, dtype), *parts[target]], dtype=dtype)
+            leaving: np.ndarray = np.concatenate([np.zeros(0, dtype), *parts[target]], dtype=dtype)
             parts[target] = []
             comm.Sendrecv(leaving, target, 0, mine[starts[origin] : starts[origin + 1]], origin, 0)
         arrays.append(mine)

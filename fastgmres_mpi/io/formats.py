@@ -67,7 +67,7 @@ def _recognise(source: Source, request: Request, head: bytes) -> str:
         return "Harwell-Boeing"
     if not text.strip() and len(head) < HEAD:
         raise source.error("the file is empty")
-    if re.search(r"^\s*%%matrix", text, re.I | re.M):
+    if re.search("%%matrix", text, re.I):
         raise source.error(
             "malformed banner: expected the like of '%%MatrixMarket matrix coordinate real general'"
         )

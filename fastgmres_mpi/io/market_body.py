@@ -8,7 +8,7 @@ from io import BytesIO
 
 import numpy as np
 import scipy.io
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from . import spelling
 from .contents import Piece, index_type
@@ -45,7 +45,7 @@ def one_thread(size: int) -> Iterator[None]:
         return
     # threadpoolctl sees the reader only once it is loaded.
     scipy.io.mminfo(BytesIO(b"%%MatrixMarket matrix array real general\n1 1\n1\n"))
-    with threadpool_limits(limits=1, user_api="scipy"):
+    with ThreadpoolController().select(user_api="scipy").limit(limits=1):
         yield
 
 

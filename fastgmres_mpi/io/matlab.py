@@ -19,8 +19,9 @@ from .variables import Variable, choose
 
 _HEADER = 128
 _MATRIX, _COMPRESSED = 14, 15
-_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_CELL, _STRUCT, _CHAR, _SPARSE, _LAST_NUMERIC = 1, 2, 4, 5, 15
+_INTEGERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_DATA_TYPES = {*_INTEGERS, 7, 9, 16, 17, 18}
+_CHAR, _SPARSE, _LAST_NUMERIC = 4, 5, 15
 _COMPLEX_FLAG = 0x800
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 _DEEPEST = 8
@@ -93,7 +94,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
 
 
 def _check_array(body: memoryview, order: str) -> None:
-    """SciPy crashes on an unknown type code or a missing part, and allocates any cell array."""
+    """Refuse the damage on which SciPy would crash, or allocate without limit."""
     parts = list(_elements(body, order))
     if not parts:
         return
@@ -107,6 +108,12 @@ def _check_array(body: memoryview, order: str) -> None:
         sizes = np.frombuffer(parts[1][1], order + "i4").tolist()
         if len(sizes) < 2 or min(sizes) < 0 or math.prod(sizes) > max(len(body), BLOCK):
             raise ValueError("a variable has impossible dimensions")
+    if category == _SPARSE:
+        columns = np.frombuffer(parts[1][1], order + "i4")[1]
+        kind, part = parts[4]
+        starts = np.frombuffer(part, order + _INTEGERS[kind])[: columns + 1]
+        if (starts[1:] < starts[:-1]).any():
+            raise ValueError("the column pointers of a sparse matrix decrease")
     for kind, part in parts:
         if kind == _MATRIX and not simple:
             _check_array(part, order)

@@ -91,7 +91,8 @@ def _parse_banner(text: str) -> tuple[str, str, str, str]:
         "field": tuple(_REALS),
         "symmetry": ("general", *symmetry.MIRRORS),
     }
-    if len(words) != len(choices):
+    words, remark = words[: len(choices)], words[len(choices) :]
+    if len(words) < len(choices) or any(set(remark) & set(known) for known in choices.values()):
         raise spelling.BadNumber(
             "the banner needs four words, as in '%%MatrixMarket matrix coordinate real general'"
         )

@@ -104,7 +104,7 @@ class _File:
                     f"{fault}, or not of this scalar type: with {scalar} values, the PETSc object "
                     f"at byte {offset} would end at byte {thing.end(scalar)} of {self.source.size}"
                 )
-            scalar = fitting[0]
+            scalar = min(fitting, key=thing.end)  # a wider one would swallow the next object
             if thing.kind != _IS:
                 yield thing, scalar
             offset = thing.end(scalar)
@@ -190,7 +190,7 @@ def _read_sparse(file: _File, things: list[_Object], scalar: str, comm: Any) -> 
     with on_all_ranks(comm), source.blaming("PETSc file"):
         if total != thing.count:
             raise source.error(f"its rows have {total} entries, but its header says {thing.count}")
-        rows = np.repeat(np.arange(start, stop, dtype=index_type(m, n)), lengths)
+        rows: np.ndarray = np.repeat(np.arange(start, stop, dtype=index_type(m, n)), lengths)
         columns = file.integers(thing.body, m + first, m + first + count)
         outside = (columns < 0) | (columns >= n)
         if outside.any():

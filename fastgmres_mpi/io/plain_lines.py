@@ -13,9 +13,31 @@ import numpy as np
 _ONE, _TOP = np.uint64(1), np.uint64(63)
 
 
-def _bits(mask: np.ndarray) -> np.ndarray:
-    packed = np.packbits(mask, bitorder="little")
-    return np.concatenate((packed, np.zeros(8 - len(packed) % 8, np.uint8))).view("<u8")
+class _Text:
+    """Finds sets of positions, through one scratch array that stays in the cache."""
+
+    def __init__(self, text: bytes) -> None:
+        self._text = text
+        self._codes = np.frombuffer(text, np.uint8)
+        self._padded = np.empty(len(text) // 64 * 64 + 64, np.bool_)
+        self._padded[len(text) :] = False
+        self.mask = self._padded[: len(text)]
+
+    def _bits(self) -> np.ndarray:
+        return np.packbits(self._padded, bitorder="little").view("<u8")
+
+    def any_of(self, characters: bytes) -> np.ndarray:
+        found = None
+        for code in [code for code in characters if code in self._text] or characters[:1]:
+            np.equal(self._codes, code, out=self.mask)
+            found = self._bits() if found is None else found | self._bits()
+        assert found is not None
+        return found
+
+    def digits(self) -> np.ndarray:
+        values = np.subtract(self._codes, ord("0"), out=self.mask.view(np.uint8))
+        np.less(values, 10, out=values.view(np.bool_))
+        return self._bits()
 
 
 def _step(cursors: np.ndarray) -> np.ndarray:
@@ -27,7 +49,10 @@ def _step(cursors: np.ndarray) -> np.ndarray:
 def _skip_any(cursors: np.ndarray, kind: np.ndarray) -> np.ndarray:
     """Past a run of `kind`. A run that fills a whole word loses its cursor, which is safe."""
     moved = cursors + kind
-    moved[1:] += moved[:-1] < kind[:-1]
+    carries = ~moved
+    carries &= kind
+    carries >>= _TOP
+    moved[1:] += carries[:-1]
     moved &= ~kind
     return moved
 
@@ -47,21 +72,16 @@ def count_plain_lines(text: bytes, indices: int, reals: int) -> int | None:
     None unless all other lines are blank. `text` ends in a line feed. A number with a point but
     no digit beside it passes: parsers do refuse that.
     """
-    codes = np.frombuffer(text, np.uint8)
-    is_end = codes == ord("\n")
-    end = _bits(is_end)
-    blank, point, minus, plus = (_bits(codes == code) for code in b" .-+")
-    digit = _bits(codes >= ord("0")) & _bits(codes <= ord("9"))
-    letter = _bits(codes == ord("e"))
-    if b"E" in text:
-        letter |= _bits(codes == ord("E"))
-    if b"\r" in text:
-        blank |= _bits(codes == ord("\r"))
-    sign = minus | plus
+    sets = _Text(text)
+    end = sets.any_of(b"\n")
+    lines = int(np.count_nonzero(sets.mask))
+    blank, point, sign, letter = map(sets.any_of, (b" \r", b".", b"-+", b"eE"))
+    digit = sets.digits()
 
     cursors = _step(end)
     cursors[0] |= _ONE
-    cursors = _skip_any(cursors, blank)
+    if (cursors & blank).any():
+        cursors = _skip_any(cursors, blank)
     empty = cursors & end
     for field in range(indices + reals):
         if field:
@@ -74,7 +94,8 @@ def count_plain_lines(text: bytes, indices: int, reals: int) -> int | None:
         exponents = cursors & letter
         cursors ^= exponents
         cursors |= _skip_some(_skip_optional(_step(exponents), sign), digit)
+    if np.array_equal(cursors, end):
+        return lines
     if not np.array_equal(_skip_any(cursors, blank) | empty, end):
         return None
-    empty_lines = np.count_nonzero(np.unpackbits(empty[empty != 0].view(np.uint8)))
-    return int(np.count_nonzero(is_end) - empty_lines)
+    return lines - int(np.count_nonzero(np.unpackbits(empty[empty != 0].view(np.uint8))))

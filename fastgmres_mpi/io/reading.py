@@ -62,7 +62,7 @@ def read_system(
     bounds = distribute.balanced_bounds(contents.main, comm)
     rows = _sparse(source, contents.main, bounds, comm)
     b, x0 = (
-        part and _vectors(source, part, role, bounds, comm)
+        _vectors(source, part, role, bounds, comm) if part else None
         for role, part in (("b", contents.b), ("x0", contents.x0))
     )
     nnz = sum(comm.allgather(int(rows.nnz)))

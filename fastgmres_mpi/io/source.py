@@ -17,6 +17,7 @@ from .. import memory
 from ..errors import InputError
 
 BLOCK = 1 << 20
+"""Bytes handled at a time: few enough to stay in the cache."""
 HEAD = 1 << 16
 """How much of a file tells its format."""
 

@@ -11,13 +11,14 @@ from . import spelling
 from .contents import Contents, Request, from_array
 from .source import Source, decode
 
-_SKIPPED = re.compile(r"[\s,;\"]*$|\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//|Process \[\d+\]$)")
+_SKIPPED = re.compile(r"[\s,;\"]*$|\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//|```|Process \[\d+\]$)")
 """Empty rows, comments, and what PETSc's VecView prints between ranks."""
 _STARTS_AS_VALUE = re.compile(
     r"[\s,;|\"'(\[]*[+\u2212-]?([.,]?\d|(nan|inf|infinity|na|n/a|null|none)\s*($|[,;\"])|#)", re.I
 )
 _WORD = re.compile(r"(?<![\w.])(?!nan|inf)[^\W\d_]{3}", re.I)
 _ONE_DECIMAL_COMMA = re.compile(r"[+\u2212-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
+_PANDAS_TITLES = re.compile(r"([,;\t])0(\1\d+)*\n0\1")
 _INDEX_TITLES = ("", "index", "i", "row", "id", "node", "dof")
 _ROWS_AT_ONCE = 1 << 16
 
@@ -28,13 +29,14 @@ def read(source: Source, request: Request, comm: Any) -> Contents:
     text = _join_complex(decode(source.read_all()))
     numbered = enumerate(text.split("\n"), 1)
     found = [(k, line.strip(" \xa0")) for k, line in numbered if not _SKIPPED.match(line)]
+    found, notes = _without_labels(found)
     first = next((k for k, (_, line) in enumerate(found) if not _is_title(line)), None)
     if first is None:
-        raise source.error("no numbers found: not a matrix or vector in any known format")
-    if re.match(r"[,;\t]0\b", found[first][1]) and len(found) > first + 1:
-        first += not found[first + 1][1].startswith(tuple(",;\t"))  # pandas' default titles
+        raise source.error("no row of numbers found: not a matrix or vector in a known format")
+    if _PANDAS_TITLES.match("\n".join(line for _, line in found[first : first + 2])):
+        first += 1
     titles, body = [line for _, line in found[:first]], found[first:]
-    notes = [f"skipped the heading {spelling.quote(title)}" for title in titles[-1:]]
+    notes += [f"skipped the heading {spelling.quote(title)}" for title in titles[-1:]]
 
     delimiter = _delimiter(source, titles, body)
     rows = [_cells(line, delimiter) for _, line in body]
@@ -49,6 +51,22 @@ def read(source: Source, request: Request, comm: Any) -> Contents:
     return Contents(from_array(source, array), notes=notes)
 
 
+def _without_labels(found: list[_Line]) -> tuple[list[_Line], list[str]]:
+    """Drop the columns of a CSV file that hold words and never a number."""
+    last = _uncommented(found[-1][1]) if found else ""
+    delimiter = next((mark for mark in ";\t," if mark in last), None)
+    if delimiter is None or not _WORD.search(last):
+        return found, []
+    rows = [_cells(line, delimiter) for _, line in found]
+    valued = {k for row in rows for k, cell in enumerate(row) if _STARTS_AS_VALUE.match(cell)}
+    labels = [k for k in range(len(rows[-1])) if k not in valued]
+    if not labels or len(labels) == len(rows[-1]):
+        return found, []
+    kept = ("".join(f"{cell};" for k, cell in enumerate(row) if k not in labels) for row in rows)
+    shortened = [(number, line) for (number, _), line in zip(found, kept, strict=True)]
+    return shortened, [f"skipped column {k + 1}, which holds text" for k in labels]
+
+
 def _join_complex(text: str) -> str:
     """Make one word of MATLAB's 1 + 2i and of Fortran's (1.0,2.0)."""
     if "(" in text:
@@ -58,7 +76,14 @@ def _join_complex(text: str) -> str:
 
 
 def _is_title(line: str) -> bool:
-    return not _STARTS_AS_VALUE.match(line) or bool(_WORD.search(line.partition("#")[0]))
+    """In doubt it is a row, so that a spoilt first value is refused and not skipped."""
+    line = _uncommented(line)
+    cells = re.split("[,;\t]", line)
+    if any(re.fullmatch(r"[ +-]*\d*\.\d+([eE][+-]?\d+)? *", cell) for cell in cells):
+        return False
+    if _STARTS_AS_VALUE.match(line):
+        return bool(_WORD.search(cells[0]))  # such as "2 load cases"
+    return not re.match(r"\W*\d", line) or bool(_WORD.search(line))
 
 
 def _delimiter(source: Source, titles: list[str], body: list[_Line]) -> str | None:
@@ -71,12 +96,13 @@ def _delimiter(source: Source, titles: list[str], body: list[_Line]) -> str | No
     for mark in ";|":
         if mark in text:
             return mark
-    if "," not in re.sub(r'"[^"\n]*"', "", text) or not re.search(r"\d,\d", text):
-        return "," if "," in re.sub(r'"[^"\n]*"', "", text) else "\t" if "\t" in text else None
+    otherwise = "\t" if "\t" in text else None
+    if "," not in re.sub(r'"[^"\n]*"', "", text):
+        return otherwise
     if not all(_ONE_DECIMAL_COMMA.fullmatch(word) for word in text.split()):
-        return "\t" if "\t" in text and not re.search(r",\s|\s,", text) else ","
+        return "\t" if otherwise and not re.search(r",\s|\s,", text) else ","
     if not all(row.count(",") == 1 and len(row.split()) == 1 for row in rows):
-        return "\t" if "\t" in text else None
+        return otherwise
     if re.search(r"^\S*[eEdD]\S*,", text, re.M):
         return ","
     if titles and len(_cells(titles[-1], ",")) == 2 and ", " not in titles[-1]:

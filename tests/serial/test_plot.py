@@ -1,0 +1,87 @@
+"""`fastgmres plot`."""
+
+import json
+import sys
+
+import pytest
+
+from fastgmres_mpi.cli import plot
+from fastgmres_mpi.cli.main import parse
+from fastgmres_mpi.errors import InputError
+
+pytest.importorskip("matplotlib")
+
+
+def solve(history, converged=True):
+    steps = [{"seconds": k / 4, "matvecs": 20 * k} for k in range(1, len(history))]
+    return {"version": 1, "converged": converged, "history": history, "steps": steps}
+
+
+def bench(*methods):
+    curve = {"seconds": [0, 1, 2], "matvecs": [0, 5, 9], "residual": [1, 0.1, None]}
+    runs = [{"method": method, "converged": False, "curve": curve} for method in methods]
+    cases = [{"matrix": "in/A.mtx", "pc": "none", "runs": runs}]
+    return {"version": 1, "cases": [*cases, {**cases[0], "pc": "ilu", "runs": runs[::-1]}]}
+
+
+def write(folder, name, report):
+    (folder / name).write_text(report if isinstance(report, str) else json.dumps(report))
+    return str(folder / name)
+
+
+def run(*words):
+    args = parse(["plot", *map(str, words)])
+    return args.module.run(args)
+
+
+@pytest.mark.parametrize(("against", "x"), [("seconds", [0, 0.25, 0.5]), ("matvecs", [0, 20, 40])])
+def test_the_curves_are_the_reports(tmp_path, against, x):
+    report = {"version": 1, "solves": [solve([1, 0.1, 1e-3]), solve([1, 0.5, 0.4], False)]}
+    figure = plot.draw(plot.read_panels([write(tmp_path, "r.json", report)], against), against)
+    first, _, second, end = figure.axes[0].lines
+    assert (list(first.get_xdata()), list(first.get_ydata())) == (x, [1, 0.1, 1e-3])
+    assert (list(second.get_ydata()), end.get_marker()) == ([1, 0.5, 0.4], "x")
+    assert [text.get_text() for text in figure.legends[0].get_texts()] == ["r, b1", "r, b2"]
+
+
+def test_a_method_keeps_its_colour_across_cases(tmp_path):
+    panels = plot.read_panels([write(tmp_path, "b.json", bench("bcgs", "gmres"))], "seconds")
+    left, right = plot.draw(panels, "seconds").axes
+    assert (left.get_title(), right.get_title()) == ("A.mtx, pc none", "A.mtx, pc ilu")
+    assert left.lines[0].get_color() == right.lines[2].get_color() != right.lines[0].get_color()
+
+
+def test_file_names_stay_plain_text_and_odd_residuals_are_drawn(tmp_path):
+    import matplotlib
+
+    names = {r"_a$\bad{$": solve([1, None, 1e308, 0]), "zero": solve([0])}
+    paths = [write(tmp_path, name + ".json", report) for name, report in names.items()]
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        assert run(*paths, "-o", tmp_path / "p.svg") == 0
+    assert r">_a$\bad{$<" in (tmp_path / "p.svg").read_text()
+
+
+@pytest.mark.parametrize(
+    ("report", "cause"),
+    [
+        ("{\n nonsense", "line 2: not a JSON report"),
+        ([1], "no 'version'"),
+        ({"version": 2}, "report version 2"),
+        ({"version": 1}, "no 'steps'"),
+        ({**solve([1, 0.1]), "steps": []}, "2 residuals for 1 points"),
+        ({"version": 1, "cases": []}, "0 cases"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, report, cause):
+    with pytest.raises(InputError, match=cause):
+        run(write(tmp_path, "r.json", report), "-o", tmp_path / "p.png")
+    assert not (tmp_path / "p.png").exists()
+
+
+def test_an_unknown_extension_and_a_missing_matplotlib(tmp_path, monkeypatch):
+    path = write(tmp_path, "r.json", solve([1, 0.1]))
+    with pytest.raises(InputError, match="extension must be"):
+        run(path, "-o", tmp_path / "p.doc")
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(InputError, match="pip install matplotlib"):
+        run(path, "-o", tmp_path / "p.png")
