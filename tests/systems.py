@@ -1,0 +1,161 @@
+"""Small systems, and a KSP around them. Importing this starts MPI: it is for tests/mpi.
+
+Every rank holds a system whole, in SciPy, so that it can check an answer without PETSc.
+"""
+
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+
+WORLD = MPI.COMM_WORLD
+COMPLEX = np.issubdtype(PETSc.ScalarType, np.complexfloating)
+Reason = PETSc.KSP.ConvergedReason
+PC_FAILED = -11  # its name depends on the version
+DROP_IN = {"ksp_type": "python", "ksp_python_type": "fastgmres_mpi.FastGMRES"}
+
+SIDES = "left", "right"
+VARIANTS = {
+    "default": {},
+    "t0": {"basis": "arnoldi"},
+    "t2": {"truncation": 2},
+    "ffom": {"outer": "ffom"},
+    "restarted": {"outer": "restarted"},
+    "gmres": {"inner": "gmres", "kmax": 30},
+}
+
+
+def laplacian(n):
+    return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n), format="csr")
+
+
+def grid_laplacian(m):
+    """Of the m x m grid graph. Constants are its null space."""
+    path = laplacian(m).tolil()
+    path[0, 0] = path[-1, -1] = 1
+    return sp.kronsum(path, path, format="csr")
+
+
+def convection(m, wind=0.3):
+    """Nonsymmetric, of order m^2, with an uneven diagonal. Complex where PETSc is."""
+    line = sp.diags([-1 - wind, 2.0, -1 + wind], [-1, 0, 1], (m, m))
+    reaction = np.linspace(0, 0.2, m * m) * (1 + 1j if COMPLEX else 1)
+    return sp.csr_matrix(sp.kronsum(line, line) + sp.diags(reaction))
+
+
+def random(shape, seed=0):
+    """`seed` may be a generator. Complex where PETSc is."""
+    rng = np.random.default_rng(seed)
+    values = rng.standard_normal(shape)
+    return values + 1j * rng.standard_normal(shape) if COMPLEX else values
+
+
+def norm(v):
+    top = np.abs(v).max(initial=0)
+    return float(top * np.linalg.norm(v / top)) if 0 < top < np.inf else float(top)
+
+
+def to_mat(A, comm=WORLD, counts=None):
+    """`counts` gives each rank's number of rows. The diagonal is stored even where it is zero."""
+    A, n = sp.coo_matrix(A), A.shape[0]
+    where = (np.append(index, np.arange(n)) for index in (A.row, A.col))
+    A = sp.csr_matrix((np.append(A.data, np.zeros(n)), tuple(where)), A.shape)
+    ends = np.cumsum([0, *counts]) if counts else n * np.arange(comm.size + 1) // comm.size
+    rows = A[ends[comm.rank] : ends[comm.rank + 1]]
+    pattern = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
+    sizes = rows.shape[0], n
+    csr = *pattern, rows.data.astype(PETSc.ScalarType)
+    mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)
+    mat.assemble()
+    return mat
+
+
+def to_vec(values, mat):
+    vec = mat.createVecLeft()
+    vec.setArray(np.asarray(values, PETSc.ScalarType)[slice(*vec.getOwnershipRange())])
+    return vec
+
+
+def whole(vec):
+    return np.concatenate(vec.getComm().tompi4py().allgather(vec.getArray(readonly=True).copy()))
+
+
+@contextmanager
+def options(entries, prefix=""):
+    """Puts entries in PETSc's database for the length of the block."""
+    database = PETSc.Options()
+    for name, value in entries.items():
+        database[prefix + name] = value
+    try:
+        yield
+    finally:
+        for name in entries:
+            del database[prefix + name]
+
+
+def own(settings):
+    """The database's spelling of the solver's own options."""
+    return {f"ksp_fastgmres_{name}": value for name, value in settings.items()}
+
+
+def make_ksp(mat, side="left", pc="none", settings=None, pmat=None, **petsc):
+    """Set up by options alone, as a user's program would be. `petsc` holds PETSc's options."""
+    ksp = PETSc.KSP().create(mat.getComm())
+    ksp.setOperators(mat, pmat)
+    chosen = {"ksp_pc_side": side, "pc_type": pc, "ksp_rtol": 1e-8}
+    with options(DROP_IN | chosen | own(settings or {}) | petsc):
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.setUpOnBlocks()
+    return ksp
+
+
+@dataclass
+class Solved:
+    x: np.ndarray
+    reason: int
+    iterations: int
+    norm: float
+    history: np.ndarray
+    steps: list
+    matvecs: int
+
+
+def run(ksp, b, x0=None, transposed=False):
+    mat = ksp.getOperators()[0]
+    rhs, x = to_vec(b, mat), to_vec(np.zeros(len(b)) if x0 is None else x0, mat)
+    ksp.setInitialGuessNonzero(x0 is not None)
+    ksp.setConvergenceHistory(reset=True)
+    (ksp.solveTranspose if transposed else ksp.solve)(rhs, x)
+    context = ksp.getPythonContext()
+    ending = ksp.getConvergedReason(), ksp.getIterationNumber(), ksp.getResidualNorm()
+    solved = Solved(whole(x), *ending, ksp.getConvergenceHistory(), context.steps, context.matvecs)
+    rhs.destroy()
+    x.destroy()
+    return solved
+
+
+def solve(A, b, side="left", pc="none", settings=None, x0=None, comm=WORLD, counts=None, **petsc):
+    mat = to_mat(A, comm, counts)
+    ksp = make_ksp(mat, side, pc, settings, **petsc)
+    try:
+        return run(ksp, b, x0)
+    finally:
+        ksp.destroy()
+        mat.destroy()
+
+
+def residual(A, b, x, side="right", pc="none"):
+    """The norm that the KSP should report, for pc none or jacobi."""
+    r = b - A @ x
+    if (side, pc) == ("left", "jacobi"):
+        r = r / np.where(A.diagonal() == 0, 1, A.diagonal())
+    return norm(r)
+
+
+def assert_solves(A, b, solved, side="right", pc="none", rtol=1e-8):
+    assert solved.reason > 0, solved
+    assert residual(A, b, solved.x, side, pc) <= 1.01 * rtol * residual(A, b, 0 * b, side, pc)
