@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import on_all_ranks
+from ..errors import InputError, on_all_ranks
 from . import distribute, formats
 from .contents import Entries, Request
 from .ranks import ALONE
@@ -90,7 +90,11 @@ def read_vectors(
     source, contents = formats.load(os.fspath(path), Request(role, variable, petsc_scalar), comm)
     if not contents.main.dense and n > 1 and contents.main.shape == (n, n):
         raise source.error(f"it holds a sparse {n} x {n} matrix, not a vector for {role}")
-    return _vectors(source, contents.main, role, [*starts, n], comm), contents.notes
+    try:
+        return _vectors(source, contents.main, role, [*starts, n], comm), contents.notes
+    except InputError as error:  # a skipped line may explain a wrong size
+        remarks = (note.removeprefix(f"{source.name}: ") for note in contents.notes)
+        raise InputError("; ".join([str(error), *remarks])) from None
 
 
 def read_whole(

@@ -21,12 +21,15 @@ _ONE_DECIMAL_COMMA = re.compile(r"[+\u2212-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _PANDAS_TITLES = re.compile(r"([,;\t])0(\1\d+)*\n0\1")
 _INDEX_TITLES = ("", "index", "i", "row", "id", "node", "dof")
 _ROWS_AT_ONCE = 1 << 16
+_BYTES_PER_LINE = 100
+"""Counted against the limit on size, for the Python objects that hold a row."""
 
 _Line = tuple[int, str]
 
 
 def read(source: Source, request: Request, comm: Any) -> Contents:
     text = _join_complex(decode(source.read_all()))
+    source.check_unpacked(len(text) + _BYTES_PER_LINE * text.count("\n"))
     numbered = enumerate(text.split("\n"), 1)
     found = [(k, line.strip(" \xa0")) for k, line in numbered if not _SKIPPED.match(line)]
     found, notes = _without_labels(found)

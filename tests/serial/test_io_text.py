@@ -215,6 +215,7 @@ def test_columns_and_complex_values(tmp_path, text, expected):
         ("~1.5\n1\n2\n3\n", "line 1: malformed"),
         (",0.5\n1,2\n3,4\n", "line 1: a cell is empty"),
         ("1.5,2\n3,4\n5,lost\n", "line 3: malformed"),
+        ("about 1\n2\n3\n", "needs 3 rows; skipped the heading 'about 1'"),
         ("1\n2\n", "has 2 values, but the matrix needs 3"),
         (MARKET, "not a vector"),
     ],
