@@ -155,6 +155,8 @@ def test_petsc_itself_reads_and_writes_the_same_files(comm, folder):
     assert_array_equal(whole(comm, system), expected)
     assert_array_equal(np.vstack(comm.allgather(system.b))[:, 0], expected.diagonal())
 
+    if comm.rank == 0:  # PETSc would add the options in it to the global ones
+        os.remove(path + ".info")
     bits = 8 * np.dtype(PETSc.IntType).itemsize
     write_vectors(path, comm, 2 * system.b, 20, system.start, petsc_indices=bits)
     viewer = PETSc.Viewer().createBinary(path, "r", comm=comm)
