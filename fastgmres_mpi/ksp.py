@@ -13,6 +13,7 @@ from . import options as known
 from .backend.engine import Controls, Engine
 from .backend.events import events
 from .backend.system import write
+from .errors import InputError
 from .krylov.records import Step
 
 
@@ -31,7 +32,8 @@ class FastGMRES:
         self._options: dict[str, Any] = {}
         self._engine: Engine | None = None
         self._controls = Controls()
-        self._solution: PETSc.Vec | None = None
+        self._solving: PETSc.KSP | None = None
+        """Held only while it solves."""
         self._on_left = True
         self._prefix: str | None = None
         self.set_options(**options)
@@ -70,7 +72,10 @@ class FastGMRES:
 
         With a left preconditioner, A is the preconditioned operator.
         """
-        return self._engine.solver.space.ritz_values() if self._engine else np.empty(0, complex)
+        if not self._engine:
+            return np.empty(0, complex)
+        with np.errstate(all="ignore"), self._engine.system.phase("Deflate"):
+            return self._engine.solver.space.ritz_values()
 
     # PETSc calls the rest.
 
@@ -79,11 +84,12 @@ class FastGMRES:
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         self._prefix = ksp.getOptionsPrefix()
-        database = PETSc.Options((self._prefix or "") + known.PREFIX)
-        if PETSc.Options().hasName("help"):
+        database, start = PETSc.Options(), (self._prefix or "") + known.PREFIX
+        if database.hasName("help"):
             PETSc.Sys.Print(known.help_text(self._prefix), comm=ksp.getComm())
-        given = filter(database.hasName, known.OPTIONS)
-        self.set_options(**{name: database.getString(name, "") for name in given})
+        given = [name.lower() for name in database.getAll()]
+        ours = [name[len(start) :] for name in given if name.startswith(start.lower())]
+        self.set_options(**{name: database.getString(start + name, "") for name in ours})
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve(ksp, b, x, transposed=False)
@@ -98,16 +104,12 @@ class FastGMRES:
         A hook can't answer a C caller who passes no vector. PETSc's default can, but it applies
         any right preconditioner again, so it is left to serve the left side only.
         """
-        solution = self._solution
-        if self._engine and solution:
+        on_left = self._on_left
+        if self._engine and self._solving:
+            on_left = self._solving.getPCSide() == PETSc.PC.Side.LEFT
             with np.errstate(all="ignore"):
-                write(self._engine.solver.current(), solution)
-
-        def copy(ksp: PETSc.KSP, x: PETSc.Vec) -> None:
-            if x:
-                ksp.getSolution().copy(x)
-
-        return None if self._on_left else copy
+                write(self._engine.solver.current(), self._solving.getSolution())
+        return None if on_left else _copy_solution
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
@@ -137,9 +139,18 @@ class FastGMRES:
         if not (self._engine and self._engine.serves(b, x, wanted)):
             self.reset(ksp)
             self._engine = Engine(ksp, b, x, wanted)
-        self._solution, self._on_left = x, ksp.getPCSide() == PETSc.PC.Side.LEFT
+        self._solving, self._on_left = ksp, ksp.getPCSide() == PETSc.PC.Side.LEFT
         try:
             monitor = self._options.get("monitor", False)
             self._engine.solve(ksp, b, x, transposed, monitor, self._controls)
         finally:
-            self._solution = None
+            self._solving = None
+
+
+def _copy_solution(ksp: PETSc.KSP, x: PETSc.Vec) -> None:
+    if not x:
+        raise InputError(
+            "with a right or symmetric preconditioner, PETSc lets a Python KSP build its solution "
+            "only in the caller's vector: pass one to KSPBuildSolution"
+        )
+    ksp.getSolution().copy(x)

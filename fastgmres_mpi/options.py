@@ -1,7 +1,6 @@
 """Each option once: its name, default, limits and help."""
 
 import math
-import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -37,12 +36,11 @@ class Option:
             return text
         if self.kind in (int, float):
             try:
-                number = value if isinstance(value, numbers.Integral) else float(text)
+                number = int(text) if self.kind is int and text.isdigit() else float(text)
             except ValueError:
                 number = math.nan
-            in_range = self.least <= number <= self.most and not isinstance(value, bool)
-            if in_range and (self.kind is float or number % 1 == 0):
-                return self.kind(text) if text.isdigit() else self.kind(number)
+            if self.least <= number <= self.most and (self.kind is float or number % 1 == 0):
+                return self.kind(number)
         raise InputError(f"{label} must be {self.allowed}, not {str(value)!r}")
 
     @property

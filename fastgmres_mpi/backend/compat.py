@@ -33,6 +33,17 @@ def call(name: str, *arguments: Any) -> None:
         raise PETSc.Error(error)
 
 
+def pc_failure(pc: PETSc.PC) -> int:
+    """This rank's PCFailedReason: zero if the preconditioner is sound."""
+    reason = ctypes.c_int()
+    call("PCGetFailedReason", ctypes.c_void_p(pc.handle), ctypes.byref(reason))
+    return reason.value
+
+
+def set_pc_failure(pc: PETSc.PC, reason: int) -> None:
+    call("PCSetFailedReason", ctypes.c_void_p(pc.handle), reason)
+
+
 def state(obj: PETSc.Object) -> tuple[int, int]:
     """Changes when the object is replaced or altered."""
     identity = ctypes.c_int64()

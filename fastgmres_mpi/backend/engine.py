@@ -37,7 +37,7 @@ class Engine:
         if not np.array_equal(b.getOwnershipRanges(), x.getOwnershipRanges()):
             raise InputError("fastGMRES needs a square operator, with x and b distributed alike")
         self._key = wanted, PetscSystem.signature_of(b, x)
-        self.reducer = Reducer(ksp.getComm().tompi4py())
+        self.reducer = Reducer(ksp.getComm().tompi4py(), limits.one_blas_thread)
         self.system = PetscSystem(b, x, self.reducer)
         vectors = wanted.max_vectors or limits.default_max_vectors(
             wanted, self.system, self.reducer
@@ -47,11 +47,13 @@ class Engine:
         self.steps: list[Step] = []
         self.ending: Ending | None = None
         self._uncounted = self.reducer.count
+        self._clean = True
         if not kernels.compiled and self.reducer.comm.rank == 0:
             warnings.warn(f"fastGMRES kernel: {kernels.describe()}", stacklevel=2)
 
     def serves(self, b: PETSc.Vec, x: PETSc.Vec, wanted: Settings) -> bool:
-        return self._key == (wanted, PetscSystem.signature_of(b, x))
+        """A solve that met a NaN or an exception may have left anything in the workspace."""
+        return self._clean and self._key == (wanted, PetscSystem.signature_of(b, x))
 
     def solve(
         self,
@@ -65,10 +67,7 @@ class Engine:
         _check_side(ksp)
         system, solver, reducer = self.system, self.solver, self.reducer
         has_guess = ksp.getInitialGuessNonzero()
-        self.steps = []
-
-        def reference(initial_norm: float) -> float:
-            return (has_guess and solver.right_hand_side_norm()) or initial_norm
+        self.steps, self._clean = [], False
 
         def on_step(step: Step) -> None:
             self.steps.append(step)
@@ -76,13 +75,14 @@ class Engine:
                 PETSc.Sys.Print("  " * ksp.getTabLevel() + describe(step), comm=ksp.getComm())
             controls.on_step(step)
 
-        observer = KspObserver(ksp, reference, on_step, controls.save)
+        errors = np.geterr()
+        observer = KspObserver(ksp, reducer, errors, on_step, controls.save)
         reducer.begin(controls.wishes)
         reducer.count, self._uncounted = self._uncounted, 0
         # Overflow is an expected way for an inner basis to end, and the outer loop checks for it.
-        with np.errstate(all="ignore"), limits.one_blas_thread():
+        with np.errstate(all="ignore"):
             try:
-                changed = system.bind(ksp, b, transposed)
+                changed = system.bind(ksp, b, transposed, errors)
                 if has_guess:
                     read(x, solver.best)
                 self.ending = solver.solve(has_guess, observer, changed, controls.directions)
@@ -91,6 +91,7 @@ class Engine:
         if math.isfinite(solver.best_norm):
             write(solver.best, x)
         observer.conclude(self.ending, solver.best_norm)
+        self._clean = self.ending is not Ending.NOT_FINITE
 
     def destroy(self) -> None:
         self.system.destroy()

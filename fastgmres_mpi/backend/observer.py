@@ -1,16 +1,22 @@
 """Does for a KSP what PETSc leaves to a Python solver: test, history, monitors, reason."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..krylov.records import Step
+from ..krylov.reductions import Reducer
 from ..krylov.solver import Ending
+from . import compat
+from .system import Side, under
 
 Reason = PETSc.KSP.ConvergedReason
 
+_SQUARABLE = float(np.finfo(PETSc.RealType).tiny) ** 0.45
 _REASONS = {
+    Ending.NOT_FINITE: Reason.DIVERGED_NANORINF,
     Ending.EXACT: Reason.CONVERGED_ATOL,
     Ending.MAX_IT: Reason.DIVERGED_MAX_IT,
     Ending.STOPPED: Reason.DIVERGED_MAX_IT,
@@ -19,42 +25,71 @@ _REASONS = {
 
 
 class KspObserver:
+    """Lives for one solve. `errors` is the caller's NumPy error state, for the caller's code."""
+
     def __init__(
         self,
         ksp: PETSc.KSP,
-        reference: Callable[[float], float],
+        reducer: Reducer,
+        errors: dict,
         on_step: Callable[[Step], None],
         save: Callable[[], None],
     ) -> None:
-        self._ksp, self._reference, self._on_step, self.save = ksp, reference, on_step, save
-        self._rtol, self._atol, _, self.max_it = ksp.getTolerances()
+        self._ksp, self._reducer, self._on_step, self.save = ksp, reducer, on_step, save
+        shows_x = PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_monitor_solution")
+        self._test = under(errors, ksp.callConvergenceTest)
+        self._monitor = under(errors, partial(_monitor_as_left, ksp) if shows_x else ksp.monitor)
         self._verdict = 0
 
-    def tolerance(self, initial_norm: float) -> float:
-        return max(self._rtol * self._reference(initial_norm), self._atol)
+    @property
+    def max_it(self) -> int:
+        return self._ksp.getTolerances()[3]
+
+    def begin(self, norm: float, reference: float) -> bool:
+        if reference == norm or _SQUARABLE < reference < 1 / _SQUARABLE:
+            return self.judge(0, norm)
+        # PETSc would square b's entries, and an infinite reference lets any guess pass.
+        self._ksp.setInitialGuessNonzero(False)
+        self.judge(0, reference)
+        self._ksp.setInitialGuessNonzero(True)
+        self._ksp.setResidualNorm(norm)
+        return False
+
+    def tolerance(self, reference: float) -> float:
+        rtol, atol, _, _ = self._ksp.getTolerances()
+        return max(rtol * reference, atol)
 
     def judge(self, iteration: int, norm: float) -> bool:
         self._ksp.setIterationNumber(iteration)
         self._ksp.setResidualNorm(norm)
-        self._verdict = self._ksp.callConvergenceTest(iteration, norm)
+        self._verdict = self._test(iteration, norm)
         return self._verdict != 0
 
     def report(self, iteration: int, norm: float, step: Step | None) -> None:
         self._ksp.logConvergenceHistory(norm)
-        self._ksp.monitor(iteration, norm)
+        self._monitor(iteration, norm)
         if step:
             self._on_step(step)
 
     def conclude(self, ending: Ending, norm: float) -> None:
+        reason = _REASONS.get(ending, self._verdict)
         if ending is Ending.NOT_FINITE:
-            # Only PETSc's own test can tell a failed preconditioner from any other NaN.
-            if self._verdict >= 0:
-                self.judge(self._ksp.getIterationNumber(), math.inf)
-            reason = self._verdict if self._verdict < 0 else Reason.DIVERGED_NANORINF
-        else:
-            reason = _REASONS.get(ending, self._verdict)
+            pc = self._ksp.getPC()
+            if failure := max(self._reducer.gathered(compat.pc_failure(pc)), key=abs):
+                compat.set_pc_failure(pc, failure)
+                reason = compat.DIVERGED_PC_FAILED
         self._ksp.setResidualNorm(norm)
         self._ksp.setConvergedReason(reason)
+
+
+def _monitor_as_left(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+    """`-ksp_monitor_solution` brings no vector, which PETSc serves on the left side only."""
+    side = ksp.getPCSide()
+    ksp.setPCSide(Side.LEFT)
+    try:
+        ksp.monitor(iteration, norm)
+    finally:
+        ksp.setPCSide(side)
 
 
 def describe(step: Step) -> str:

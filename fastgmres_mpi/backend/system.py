@@ -1,21 +1,26 @@
 """A KSP's operators as a `krylov.System`."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from .. import kernels
 from ..errors import InputError
 from ..kernels.packed import PackedOperator
 from ..krylov.reductions import Reducer
-from . import compat, packing
+from . import compat, limits, packing
 from .events import events
 
 Map = Callable[[PETSc.Vec, PETSc.Vec], None]
 Side = PETSc.PC.Side
+
+# These run none of the user's Python, so they are spared the switch of NumPy's error state.
+_PLAIN_PCS = {"none", "jacobi", "pbjacobi", "bjacobi", "sor", "ilu", "icc", "lu", "cholesky"}
+_BLAS_PHASES = {"Deflate"} if kernels.compiled else {"Deflate", "Orthog"}
 
 
 def read(vec: PETSc.Vec, out: NDArray) -> None:
@@ -38,6 +43,30 @@ def write(values: NDArray, vec: PETSc.Vec) -> None:
             array[:] = values
 
 
+def _lends(vec: PETSc.Vec) -> bool:
+    """Whether it can stand on one of our arrays, which have no room for ghost entries."""
+    if vec.getType() != "mpi":
+        return vec.getType() == "seq"
+    with vec.localForm() as ghosted:
+        return not ghosted
+
+
+def under(errors: dict, function: Callable) -> Callable:
+    """The user's code, to be run under the user's NumPy error state and not the solver's."""
+
+    def call(*arguments: object) -> object:
+        with np.errstate(**errors):
+            return function(*arguments)
+
+    return call
+
+
+@contextmanager
+def _on_one_thread(event: PETSc.LogEvent) -> Iterator[None]:
+    with event, limits.one_blas_thread():
+        yield
+
+
 class PetscSystem:
     """Holds the operators only from `bind` to `release`, and never the KSP."""
 
@@ -48,7 +77,7 @@ class PetscSystem:
         self.products = 0
         self._reducer = reducer
         self._in, self._out, self._between = x.duplicate(), b.duplicate(), b.duplicate()
-        self._lends = {b.getType(), x.getType()} <= {"seq", "mpi"}
+        self._lends = _lends(b) and _lends(x)
         self._packing: packing.Packing | None = None
         self._state: tuple = ()
         self._operators: tuple[PETSc.Mat, ...] = ()
@@ -56,25 +85,22 @@ class PetscSystem:
     @staticmethod
     def signature_of(b: PETSc.Vec, x: PETSc.Vec) -> tuple:
         """The same on all ranks. A system serves only vectors with its own signature."""
-        return b.getType(), x.getType(), b.getSize(), hash(b.getOwnershipRanges().tobytes())
+        return b.getType(), x.getType(), _lends(b), _lends(x), b.getOwnershipRanges().tobytes()
 
-    def bind(self, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool) -> bool:
+    def bind(self, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool, errors: dict) -> bool:
         """Take the operators for one solve. True if they may differ from the last solve's."""
         A, P = ksp.getOperators()
         pc, side = ksp.getPC(), ksp.getPCSide()
         self.products, self._b, self._pc = 0, b, pc
         self._side, self._transposed = side, transposed
         self._multiply: Map = A.multTranspose if transposed else A.mult
-        self._left, self._right = self._preconditioners(A, pc)
+        maps = self._preconditioners(A, pc)
+        if A.getType() not in packing.ASSEMBLED:
+            self._multiply = under(errors, self._multiply)
+        plain = pc.getType() in _PLAIN_PCS
+        self._left, self._right = (under(errors, M) if M and not plain else M for M in maps)
 
-        state = (
-            *compat.state(A),
-            *compat.state(P),
-            *compat.state(pc),
-            pc.getType(),
-            side,
-            transposed,
-        )
+        state = (*map(compat.state, (A, P, pc)), pc.getType(), side, transposed, self._projects)
         # A matrix-free operator can change without PETSc knowing.
         changed = state != self._state or A.getType() not in packing.ASSEMBLED
         changed = bool(self._reducer.sum(np.array([float(changed)]))[0])
@@ -90,7 +116,8 @@ class PetscSystem:
         vars(self).pop("_multiply", None)
 
     def phase(self, name: str) -> AbstractContextManager:
-        return events()[name]
+        """BLAS is held to one thread only where none of the user's code runs."""
+        return _on_one_thread(events()[name]) if name in _BLAS_PHASES else events()[name]
 
     def destroy(self) -> None:
         self._drop_packing()
@@ -121,11 +148,10 @@ class PetscSystem:
     def apply_preconditioned(self, y: NDArray, w: NDArray) -> None:
         if not self._right:
             self._chain(y, w, self._product, self._left)
-        elif self._left:
-            self._chain(y, w, self._right, self._product)
+            return
+        self._chain(y, w, self._right, self._product)
+        if self._left:
             self._chain(w.copy(), w, self._left)
-        else:
-            self._chain(y, w, self._right, self._product)
 
     def packing_cost(self) -> float:
         if self._packing:

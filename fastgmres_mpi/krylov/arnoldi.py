@@ -65,7 +65,7 @@ class Arnoldi:
         np.divide(r, norm, out=self.v)
         g = self.orthogonalize(self.m) if self.m else np.ones(1)
         self.hessenberg.start(norm * g)
-        return bool(g[-1])
+        return self.hessenberg.residual > 0
 
     def orthogonalize(self, j: int, passes: int = 2) -> NDArray:
         """Make V[j] a unit vector orthogonal to those before it; return its old coordinates.

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,14 +17,22 @@ def _no_wishes() -> tuple[bool, bool]:
     return False, False
 
 
+def _square(x: NDArray) -> float:
+    """Without BLAS, whose threads would compete with the other ranks."""
+    parts = x.view(x.real.dtype)
+    return np.einsum("i,i", parts, parts)
+
+
 class Reducer:
     """MPI hands every rank the same sum, so what is decided from sums is decided alike.
 
     A rank's own wish to stop or to save rides along in each sum.
     """
 
-    def __init__(self, comm: Any) -> None:
-        self.comm = comm
+    def __init__(
+        self, comm: Any, one_thread: Callable[[], AbstractContextManager] = nullcontext
+    ) -> None:
+        self.comm, self._one_thread = comm, one_thread
         self._alone = comm.size == 1
         self.begin(None)
 
@@ -46,7 +55,7 @@ class Reducer:
     def norm(self, x: NDArray, also_finite: bool = True) -> float:
         """||x|| over the whole exponent range; infinite unless everything is finite."""
         squares = np.zeros(3)
-        squares[1] = np.vdot(x, x).real if also_finite else math.inf
+        squares[1] = _square(x) if also_finite else math.inf
         safe = math.sqrt(np.finfo(x.dtype).tiny)
         if also_finite and not safe < squares[1] < 1 / safe and x.any():
             end = 0 if squares[1] < 1 else 2
@@ -54,7 +63,7 @@ class Reducer:
             unit = _RANGE ** (end - 1) if x.dtype == scaled.dtype else 1.0
             scaled /= unit
             squares[1] = 0
-            squares[end if unit != 1 else 1] = np.vdot(scaled, scaled).real
+            squares[end if unit != 1 else 1] = _square(scaled)
         small, middle, large = np.sqrt(self.sum(squares))
         norm = math.hypot(small / _RANGE, middle, large * _RANGE)
         return norm if math.isfinite(norm) else math.inf
@@ -62,7 +71,16 @@ class Reducer:
     def agreed(self, compute: Callable[[], T]) -> T:
         """Rank 0's result. LAPACK may round differently from one processor to the next."""
         self.count += 1
-        return self.comm.bcast(compute() if self.comm.rank == 0 else None)
+        result: Any = None
+        if self.comm.rank == 0:
+            try:
+                with self._one_thread():
+                    result = compute()
+            except Exception as error:  # the other ranks are waiting
+                result = error
+        if isinstance(result := self.comm.bcast(result), Exception):
+            raise result
+        return result
 
     def gathered(self, value: T) -> list[T]:
         """One value from each rank, for set-up."""

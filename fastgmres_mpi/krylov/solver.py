@@ -39,9 +39,13 @@ class Ending(Enum):
 
 
 class Observer(Protocol):
-    max_it: int
+    @property
+    def max_it(self) -> int: ...
 
-    def tolerance(self, initial_norm: float) -> float:
+    def begin(self, norm: float, reference: float) -> bool:
+        """`judge` for iteration 0. The reference is the norm of b's own residual, if not zero."""
+
+    def tolerance(self, reference: float) -> float:
         """The norm at which `judge` is expected to be content. Only speed depends on it."""
 
     def judge(self, iteration: int, norm: float) -> bool:
@@ -84,25 +88,28 @@ class Solver:
         directions: Iterable[NDArray] | None = None,
     ) -> Ending:
         """`best` holds any guess, and then the answer, whose recomputed norm is `best_norm`."""
-        self._observer, self._began = observer, time.perf_counter()
-        self._mid_cycle, self._iteration = False, 0
+        self._observer, self._began, self._iteration = observer, time.perf_counter(), 0
         self._inner.begin(new_operator)
         if not has_guess:
             self.best[:] = 0
-        self.best_norm = self._norm = self._recompute(self.best if has_guess else None)
-        self._x0[:] = self.best
-        self._carry_over(new_operator, directions)
+        try:
+            reference = self._recompute(None)
+            self.best_norm = self._norm = self._recompute(self.best) if has_guess else reference
+            reference = reference or self._norm
+            self._x0[:] = self.best
+            self._carry_over(new_operator, directions)
 
-        judged = observer.judge(0, self._norm)
-        observer.report(0, self._norm, None)
-        ending = self._ending(judged)
-        if not ending:
-            self._tol = observer.tolerance(self._norm)
+            judged = observer.begin(self._norm, reference)
+            observer.report(0, self._norm, None)
+            self._tol = observer.tolerance(reference)
             self._watchdog = Watchdog(self._norm, self._system)
-        while not ending:
-            ending = self._cycle()
-        self._mid_cycle = False
-        return ending
+            ending = self._ending(judged)
+            while not ending:
+                ending = self._cycle()
+            return ending
+        finally:
+            self._mid_cycle = False
+            del self._observer  # it holds the caller's objects
 
     def current(self) -> NDArray:
         """The iterate of the latest step."""
@@ -111,16 +118,17 @@ class Solver:
         self._method.iterate(self._x0, self._trial)
         return self._trial
 
-    def right_hand_side_norm(self) -> float:
-        self._system.residual(None, self._trial)
-        return self._reducer.norm(self._trial)
-
     def deflation_vectors(self) -> tuple[int, Iterator[NDArray]]:
-        return self.space.deflation_vectors(min(self.budget.keep, CARRIED), self._trial)
+        with self._system.phase("Deflate"):
+            return self.space.deflation_vectors(min(self.budget.keep, CARRIED), self._trial)
 
     def _carry_over(self, new_operator: bool, directions: Iterable[NDArray] | None) -> None:
         space, keep = self.space, self.budget.keep
-        space.deflate(min(keep, CARRIED) if self._settings.recycle else 0)
+        if self._settings.recycle:
+            with self._system.phase("Deflate"):
+                space.deflate(min(keep, CARRIED))
+        else:
+            space.deflate(0)
         if directions is not None:
             space.adopt(directions, min(keep, CARRIED))
         elif new_operator and space.m:
@@ -134,7 +142,7 @@ class Solver:
         while True:
             advance = method.step(self._tol)
             if advance.outcome is Outcome.NOT_FINITE:
-                self._audit()
+                self._audit(self.space.hessenberg.residual)
                 return Ending.NOT_FINITE
             self._iteration += 1
             self._mid_cycle = True
@@ -149,9 +157,9 @@ class Solver:
             if not audit and not observer.judge(self._iteration, norm):
                 self._report(advance, norm, recomputed=False)
                 continue
-            true_norm = self._audit()
-            self._mid_cycle = not method.monotone
-            norm = self.best_norm if method.monotone else true_norm
+            true_norm = self._audit(advance.residual)
+            self._mid_cycle = not method.monotone and self.best_norm < true_norm < math.inf
+            norm = true_norm if self._mid_cycle else self.best_norm
             judged = observer.judge(self._iteration, norm)
             self._report(advance, norm, recomputed=True)
             if ending := self._ending(judged):
@@ -179,12 +187,12 @@ class Solver:
         wished = self._reducer.stop or self._reducer.save
         return self._watchdog.audit_due(norm) or wished or self._iteration >= self._observer.max_it
 
-    def _audit(self) -> float:
+    def _audit(self, expected: float) -> float:
         """Form the iterate, recompute its residual into `_r`, and keep it if it is the best."""
         with self._system.phase("Audit"):
             self._method.iterate(self._x0, self._trial)
             norm = self._recompute(self._trial)
-        if norm < self.best_norm:
+        if norm < self.best_norm and (norm <= self._tol or self._watchdog.credible(norm, expected)):
             self.best[:], self.best_norm = self._trial, norm
         return norm
 

@@ -11,11 +11,12 @@ _PATIENCE = 40
 # Below this size a plateau may run its course: GMRES can gain nothing until step n.
 _SMALL = 200
 _STRIKES = 4
+_DOUBT = 10
 
 
 class Watchdog:
     def __init__(self, norm: float, system: System) -> None:
-        self._lows = [norm]
+        self._start, self._lows = norm, [norm]
         self._patience = max(system.size + 1 if system.size <= _SMALL else 0, _PATIENCE)
         self._watched_from = self._strikes = 0
         self._trusted_fall = math.sqrt(np.finfo(system.dtype).eps)
@@ -38,6 +39,14 @@ class Watchdog:
             self._audit_below = norm * max(self._trusted_fall, 1e-3)
             return True
         return (len(self._lows) - 1) % _AUDIT_EVERY == 0
+
+    def credible(self, norm: float, expected: float) -> bool:
+        """Whether a recomputed norm gains more on the start than rounding can explain.
+
+        A singular system drives x to 1 / eps, where b - A x is noise and may be small by luck.
+        The gap to the recurrence's norm shows the size of that noise.
+        """
+        return norm + _DOUBT * abs(norm - expected) < self._start
 
     def setback(self, best: float, stalled: bool) -> bool:
         """Told of a breakdown, a stall or a false residual. True if little was gained before it."""
