@@ -110,8 +110,12 @@ class Job:
         return vectors
 
     def _as_scalars(self, vectors: NDArray, source: str) -> NDArray:
-        _named(source, assembly.vector_from_rows, vectors[:, 0], self.A).destroy()  # may refuse
-        return np.asfortranarray(vectors, PETSc.ScalarType)
+        converted = np.empty(vectors.shape, PETSc.ScalarType, order="F")
+        for column, values in enumerate(vectors.T):
+            vec = _named(source, assembly.vector_from_rows, values, self.A)
+            converted[:, column] = vec.array_r
+            vec.destroy()
+        return converted
 
     def _right_hand_sides(self) -> tuple[NDArray, str]:
         """With where they came from."""
@@ -174,7 +178,6 @@ class Job:
             "n": self.system.n,
             "nnz": self.system.nnz,
             "ranks": comm.size,
-            "kernel": kernels.describe(),
             "notes": self.notes,
             "resumed": self.resumed,
         }

@@ -1,5 +1,6 @@
 """Starts MPI and PETSc for a command, and ends every rank if one of them fails."""
 
+import atexit
 import ctypes
 import itertools
 import re
@@ -16,7 +17,10 @@ from .console import Exit, complain, say
 
 _SECONDS_TO_GATHER = 2.0
 _RANKS_TOLD = 256
+# PETSc's codes for: unsupported, wrong, out of range, can't open a file, unknown type.
+_BAD_OPTION_CODES = (56, 62, 63, 65, 86)
 _OPTION_FILES = ("-options_file", "-options_file_yaml")
+# PETSc reads these as it ends, or without marking them as read.
 _READ_LATE = re.compile("log_|options_|malloc_|memory_view|objects_dump|citations|help|version")
 INSTALL_ADVICE = (
     "load the site's petsc4py and mpi4py, or run through the checkout's './run exec', "
@@ -37,7 +41,7 @@ def petsc_session(petsc_options: Sequence[str] = ()) -> Iterator[Any]:
         _start_petsc(list(petsc_options), world)
         yield world
     except (Exception, KeyboardInterrupt) as error:
-        _end_all_ranks(error, failures)
+        _end_all_ranks(_blame_options(error, petsc_options), failures)
     failures.Free()
 
 
@@ -81,20 +85,33 @@ def _start_petsc(options: list[str], world: Any) -> None:
         raise InputError(f"petsc4py won't import ({error}): {INSTALL_ADVICE}") from None
     except RuntimeError:  # the base of PETSc.Error
         raise InputError(f"PETSc won't start with the options '{' '.join(options)}'") from None
+    from petsc4py import PETSc
+
+    # petsc4py would end PETSc after Python, too late to free a Python KSP that an error left alive.
+    atexit.register(PETSc._finalize)
+
+
+def _blame_options(error: BaseException, options: Sequence[str]) -> BaseException:
+    """PETSc reads an option when it first needs it, so it can refuse one at any point."""
+    if not options or getattr(error, "ierr", None) not in _BAD_OPTION_CODES:
+        return error
+    from ..backend import compat
+
+    return InputError(f"PETSc refused one of '{' '.join(options)}': {compat.message(error)}")
 
 
 def unused_options(options: Sequence[str], comm: Any) -> list[str]:
     """Those that no rank's PETSc has read so far. Collective."""
     from petsc4py import PETSc
 
-    # petsc4py 3.18 doesn't wrap this call. -log_view and its like are read only at the end.
-    is_used = ctypes.CDLL(PETSc.__file__).PetscOptionsUsed
+    from ..backend import compat
+
     unused = []
     for name in dict.fromkeys(options):
         key = name[1:]
         if name[:1] == "-" and key in PETSc.Options().getAll() and not _READ_LATE.match(key):
             used = ctypes.c_int(0)
-            is_used(None, key.encode(), ctypes.byref(used))
+            compat.call("PetscOptionsUsed", None, key.encode(), ctypes.byref(used))
             if not comm.allreduce(used.value):
                 unused.append(name)
     return unused

@@ -167,7 +167,7 @@ class Checkpoint:
     def _opened(self) -> Iterator[BinaryIO]:
         try:
             if os.path.exists(self._path) and not os.path.isfile(self._path):
-                raise self._refusal("not a regular file")
+                raise InputError(f"{self._path}: a checkpoint must be a regular file")
             with open(self._path, "rb") as file:
                 yield file
         except OSError as error:
