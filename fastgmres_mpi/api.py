@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy.sparse.linalg import aslinearoperator
 
 from .assembly import matrix_from_rows, vector_from_rows
 from .driver import Driver
@@ -48,6 +49,8 @@ def solve(
         if not isinstance(A, PETSc.Mat):
             A = _matrix(A, MPI.COMM_SELF if comm is None else _mpi(comm))
             cleanup.callback(A.destroy)
+        elif not (A and A.isAssembled()):
+            raise InputError("A must be assembled")
         driver = Driver(A, pc=pc, rtol=rtol, atol=atol, max_it=max_it, **options)
         cleanup.callback(driver.destroy)
         rhs = _vector(b, A, "b")
@@ -86,12 +89,13 @@ class _Product:
         self._operator = operator
 
     def mult(self, A: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.setArray(self._operator.matvec(x.getArray(readonly=True)))
+        y.setArray(self._operator.matvec(x.getArray(readonly=True).copy()))  # it may write to it
 
 
 def _matrix(A: Any, comm: MPI.Comm) -> PETSc.Mat:
-    matrix_free = hasattr(A, "matvec")
-    if not (matrix_free or sp.issparse(A)):
+    if matrix_free := hasattr(A, "matvec"):
+        A = aslinearoperator(A)
+    elif not sp.issparse(A):
         A = _numbers(A, "A")
     if len(A.shape) != 2 or A.shape[0] != A.shape[1] or not A.shape[0]:
         raise InputError(f"A must be square and not empty, but its shape is {A.shape}")

@@ -111,7 +111,7 @@ class PetscSystem:
 
     def release(self) -> None:
         """End a solve, so that nothing here keeps the user's objects alive."""
-        self._b = self._pc = self._left = self._right = None
+        self._b = self._pc = self._left = self._right = self._null_space = None
         self._operators = ()
         vars(self).pop("_multiply", None)
 
@@ -142,6 +142,8 @@ class PetscSystem:
     def precondition(self, y: NDArray, z: NDArray) -> None:
         if self._right:
             self._chain(y, z, self._right)
+        elif self._null_space:  # an ill-conditioned basis magnifies what rounding left of it
+            self._chain(y, z, self._project)
         else:
             z[:] = y
 
@@ -176,6 +178,7 @@ class PetscSystem:
         """As PETSc's own KSPs do, remove a null space after the left preconditioner only."""
         null_space = A.getTransposeNullSpace() if self._transposed else A.getNullSpace()
         self._projects = self._side == Side.LEFT and bool(null_space.handle)
+        self._null_space = null_space if self._projects else None
         apply = pc.applyTranspose if self._transposed else pc.apply
 
         def apply_and_project(v: PETSc.Vec, out: PETSc.Vec) -> None:
@@ -191,6 +194,11 @@ class PetscSystem:
         if self._transposed:
             raise InputError("-ksp_pc_side symmetric can't serve a transpose solve")
         return pc.applySymmetricLeft, pc.applySymmetricRight
+
+    def _project(self, v: PETSc.Vec, out: PETSc.Vec) -> None:
+        assert self._null_space
+        v.copy(out)
+        self._null_space.remove(out)
 
     def _product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.products += 1

@@ -67,6 +67,14 @@ class Arnoldi:
         self.hessenberg.start(norm * g)
         return self.hessenberg.residual > 0
 
+    def shorten(self, count: int) -> bool:
+        """Drop up to `count` of this cycle's columns. False if that would leave none."""
+        m = max(self.m - count, self._opened_at + 1)
+        if m >= self.m:
+            return False
+        self.hessenberg.truncate(m)
+        return True
+
     def orthogonalize(self, j: int, passes: int = 2) -> NDArray:
         """Make V[j] a unit vector orthogonal to those before it; return its old coordinates.
 

@@ -138,7 +138,7 @@ class Solver:
         """Outer steps from `_x0`, whose residual is in `_r`, up to an ending or a restart."""
         method, observer, watchdog = self._method, self._observer, self._watchdog
         method.open(self._r, self._norm)
-        watchdog.open(self._norm)
+        watchdog.open(self._norm, self.best_norm)
         while True:
             advance = method.step(self._tol)
             if advance.outcome is Outcome.NOT_FINITE:
@@ -158,6 +158,9 @@ class Solver:
                 self._report(advance, norm, recomputed=False)
                 continue
             true_norm = self._audit(advance.residual)
+            if method.monotone and 1.01 * advance.residual < self.best_norm != true_norm:
+                self._salvage()
+                true_norm = math.inf
             self._mid_cycle = not method.monotone and self.best_norm < true_norm < math.inf
             norm = true_norm if self._mid_cycle else self.best_norm
             judged = observer.judge(self._iteration, norm)
@@ -192,9 +195,17 @@ class Solver:
         with self._system.phase("Audit"):
             self._method.iterate(self._x0, self._trial)
             norm = self._recompute(self._trial)
-        if norm < self.best_norm and (norm <= self._tol or self._watchdog.credible(norm, expected)):
+        credible = norm <= self._tol or self._watchdog.credible(norm, expected, self.best_norm)
+        if credible and norm < self.best_norm:
             self.best[:], self.best_norm = self._trial, norm
         return norm
+
+    def _salvage(self) -> None:
+        """The cycle's promised gain was false. Its earlier steps may still hold a true one."""
+        count, best, hessenberg = 1, self.best_norm, self.space.hessenberg
+        while self.best_norm == best and self.space.shorten(count) and hessenberg.residual < best:
+            self._audit(hessenberg.residual)
+            count *= 2
 
     def _recompute(self, x: NDArray | None) -> float:
         self._system.residual(x, self._r)

@@ -21,11 +21,11 @@ class Watchdog:
         self._watched_from = self._strikes = 0
         self._trusted_fall = math.sqrt(np.finfo(system.dtype).eps)
 
-    def open(self, norm: float) -> None:
+    def open(self, norm: float, best: float) -> None:
         """A cycle begins, from a recomputed residual."""
-        self._reference = norm
+        self._reference = best
         self._audit_below = norm * self._trusted_fall
-        self._lows[-1] = norm if self._strikes else min(norm, self._lows[-1])
+        self._lows[-1] = best if self._strikes else min(best, self._lows[-1])
 
     def stalled(self, norm: float) -> bool:
         """Told each step's norm. True if it has all but stood still for a long while."""
@@ -40,13 +40,13 @@ class Watchdog:
             return True
         return (len(self._lows) - 1) % _AUDIT_EVERY == 0
 
-    def credible(self, norm: float, expected: float) -> bool:
-        """Whether a recomputed norm gains more on the start than rounding can explain.
+    def credible(self, norm: float, expected: float, best: float) -> bool:
+        """Whether a recomputed norm gains more than rounding can explain.
 
         A singular system drives x to 1 / eps, where b - A x is noise and may be small by luck.
         The gap to the recurrence's norm shows the size of that noise.
         """
-        return norm + _DOUBT * abs(norm - expected) < self._start
+        return norm + _DOUBT * abs(norm - expected) < (self._start if norm < best / 2 else best)
 
     def setback(self, best: float, stalled: bool) -> bool:
         """Told of a breakdown, a stall or a false residual. True if little was gained before it."""

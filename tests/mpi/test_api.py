@@ -1,0 +1,103 @@
+"""`fastgmres_mpi.solve`, and the examples in the manual."""
+
+import doctest
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import systems
+from petsc4py import PETSc
+from scipy.sparse.linalg import aslinearoperator
+from systems import norm
+
+from fastgmres_mpi import FastGMRES, InputError, api, solve
+from fastgmres_mpi.options import OPTIONS
+
+A, b = systems.convection(6), systems.random(36)
+FORMS = sp.csr_matrix, sp.coo_array, sp.dia_matrix, aslinearoperator, sp.csr_matrix.toarray
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_scipy_and_numpy_operators(form):
+    result = solve(form(A), b, rtol=1e-9, kmax=3)
+    assert result.converged and result.reason == "CONVERGED_RTOL"
+    assert result.relative_residual == pytest.approx(norm(b - A @ result.x) / norm(b), rel=1e-3)
+    assert result.history[0] == 1 and result.history[-1] == result.relative_residual <= 1e-9
+    assert len(result.history) - 1 == len(result.steps) == result.outer_iterations
+    assert result.matvecs > result.outer_iterations and result.reductions > 0
+
+
+def test_petsc_objects_are_left_as_they_were():
+    mat = systems.to_mat(A)
+    rhs, guess = systems.to_vec(b, mat), systems.to_vec(2 * b, mat)
+    result = solve(mat, rhs, guess)
+    assert norm(b - A @ systems.whole(result.x)) <= 1e-6 * norm(b)
+    assert result.history[0] == pytest.approx(norm(b - 2 * A @ b) / norm(b))
+    assert (systems.whole(rhs) == b).all() and (systems.whole(guess) == 2 * b).all()
+    assert mat.getRefCount() == rhs.getRefCount() == result.x.getRefCount() == 1
+
+
+@pytest.mark.parametrize("m", [1, 6])
+def test_ranks_share_a_scipy_matrix(m, comm):
+    A, b = systems.convection(m), systems.random((m * m, 1))
+    x = solve(A, b, comm=comm).x
+    assert x.shape == b.shape and norm(b - A @ x) <= 1e-6 * norm(b)
+
+
+def test_integers_and_duplicate_entries():
+    twice = sp.csr_matrix(([1, 1, 3], [0, 0, 1], [0, 2, 3]))
+    np.testing.assert_allclose(solve(twice, [4, 9]).x, [2, 3])
+    assert twice.nnz == 3
+
+
+def test_failure_is_a_result(comm):
+    result = solve(np.diag([1.0, 2, 3, 0]), np.ones(4), comm=comm)
+    assert not result.converged and result.reason.startswith("DIVERGED")
+    assert 0.5 <= result.relative_residual <= 1 and np.isfinite(result.x).all()
+    assert solve(A, b * np.nan, comm=comm).reason == "DIVERGED_NANORINF"
+
+
+def test_every_option_has_a_python_spelling():
+    defaults = {name: option.default for name, option in OPTIONS.items()}
+    assert FastGMRES(**defaults).settings == FastGMRES().settings
+    chosen = {"outer": "ffom", "truncation": 2, "kmax": np.int64(9), "cond_limit": 1e9}
+    assert chosen.items() <= solve(A, b, **chosen).settings.items()
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"A": np.ones((2, 3))}, "A must be square"),
+        ({"A": "matrix.mtx"}, "A must hold numbers"),
+        ({"A": PETSc.Mat()}, "A must be assembled"),
+        ({"b": np.ones(5)}, "b must have 36 entries"),
+        ({"x0": np.ones((6, 6))}, "x0 must have 36 entries"),
+        ({"rtol": -1}, "rtol"),
+        ({"max_it": 2.5}, "max_it"),
+        ({"pc": "magic"}, "magic"),
+        ({"kmax": 0}, "kmax"),
+        ({"tol": 1e-3}, "no option -ksp_fastgmres_tol"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_bad_arguments_are_named(change, cause, comm):
+    with pytest.raises(InputError, match=cause):
+        solve(**{"A": A, "b": b, "comm": comm} | change)
+
+
+@pytest.mark.skipif(systems.COMPLEX, reason="needs a real PETSc")
+def test_a_complex_entry_on_one_rank_is_refused_on_all(comm):
+    with pytest.raises(InputError, match="apt-complex"):
+        solve(A, np.append(b[:-1], 1j), comm=comm)
+
+
+def test_documented_examples():
+    failed, tried = doctest.testmod(api)
+    assert tried and not failed
+    manual = (Path(__file__).parents[2] / "docs/petsc.md").read_text()
+    examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
+    assert examples
+    for example in examples:
+        exec(example, {})

@@ -1,0 +1,56 @@
+"""The programs in apps/, and what PETSc prints only when a process starts or ends."""
+
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import petsc4py
+import pytest
+from commands import ROOT, command, run
+
+APPS = ROOT / "apps"
+DROP_IN = "-ksp_type", "python", "-ksp_python_type", "fastgmres_mpi.FastGMRES"
+
+
+def output(done):
+    """Of a program that solved its system, by its own recomputed residual."""
+    assert done.returncode == 0 and "Warning" not in done.stderr, done
+    assert float(re.search(r"(?:steps|products), residual (\S+)", done.stdout)[1]) < 1e-7
+    return done.stdout
+
+
+def app(name, *words, ranks=2):
+    return output(run(command(*words, ranks=ranks, program=[APPS / name])))
+
+
+def test_dmda_with_help_monitor_and_log():
+    text = app("dmda.py", "-help", "-log_view", "-ksp_fastgmres_monitor", "-options_left")
+    assert text.count("-ksp_fastgmres_kmax <500>") == 1
+    assert text.count("  1 fastGMRES ") == 1 and "no unused options" in text
+    for phase in ("Inner", "Orthog", "Audit"):
+        assert re.search(rf"^FastGMRES{phase} +[1-9]", text, re.MULTILINE)
+
+
+def test_newton():
+    assert "fastgmres_mpi.ksp.FastGMRES" in app("newton.py", "-snes_view", ranks=3)
+
+
+def test_matrix_free():
+    assert "last solve: " in app("matrix_free.py", "-ksp_view")
+
+
+def test_c_program(tmp_path):
+    config = petsc4py.get_config()
+    prefix = Path(config["PETSC_DIR"], config["PETSC_ARCH"])
+    if not ((prefix / "include/petscksp.h").exists() and shutil.which("mpicc")):
+        pytest.skip("needs mpicc and PETSc's headers, which the pypi stack has")
+    program, lib = tmp_path / "from_c", prefix / "lib"
+    flags = f"-I{prefix}/include", f"-L{lib}", f"-Wl,-rpath,{lib}", "-lpetsc"
+    built = run(["mpicc", "-Wall", "-Werror", APPS / "from_c.c", "-o", program, *flags])
+    assert built.returncode == 0, built.stderr
+    words = "mpiexec", "-n", 2, program, "-python", sys.executable, *DROP_IN
+    text = output(run([*words, "-ksp_view", "-ksp_pc_side", "right", "-ksp_monitor_solution"]))
+    assert "last solve: " in text and "KSP Solution norm" in text
+    refused = run([*words, "-ksp_fastgmres_kmax", 0])
+    assert refused.returncode and "-ksp_fastgmres_kmax must be" in refused.stderr
