@@ -41,7 +41,7 @@ def petsc_session(petsc_options: Sequence[str] = ()) -> Iterator[Any]:
         _start_petsc(list(petsc_options), world)
         yield world
     except (Exception, KeyboardInterrupt) as error:
-        _end_all_ranks(_blame_options(error, petsc_options), failures)
+        _end_all_ranks(_cause(error, petsc_options), failures)
     failures.Free()
 
 
@@ -91,8 +91,11 @@ def _start_petsc(options: list[str], world: Any) -> None:
     atexit.register(PETSc._finalize)
 
 
-def _blame_options(error: BaseException, options: Sequence[str]) -> BaseException:
-    """PETSc reads an option when it first needs it, so it can refuse one at any point."""
+def _cause(error: BaseException, options: Sequence[str]) -> BaseException:
+    """What lies behind an error of PETSc's: an exception in our own code, or a bad option."""
+    while hasattr(error, "ierr") and error.__cause__:
+        error = error.__cause__
+    # PETSc reads an option when it first needs it, so it can refuse one at any point.
     if not options or getattr(error, "ierr", None) not in _BAD_OPTION_CODES:
         return error
     from ..backend import compat

@@ -70,6 +70,7 @@ def put(path, content, comm):
 def test_a_round_trip_and_the_same_bytes_as_on_one_rank(n, dtype, path, comm):
     case, rows = Case(n, dtype), Case(n).rows(comm)
     assert case.checkpoint(path, comm).load(dtype) is None
+    comm.Barrier()
     assert not os.listdir(path.parent)
     comm.Barrier()
     assert case.save(path, comm) == case.save(path.with_name(f"alone{comm.rank}"), MPI.COMM_SELF)

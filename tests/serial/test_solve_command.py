@@ -94,7 +94,7 @@ def test_petsc_options_reach_the_solver_and_an_unconverged_x_is_written():
         ("A.mtx -ksp_fastgmres_kmax 0", "kmax"),
         ("A.mtx -ksp_fastgmres_kmx 9", "kmx"),
         ("A.mtx -ksp_rtol tight", "tight"),
-        ("A.mtx -ksp_max_it -5", "max"),
+        ("A.mtx -ksp_max_it -5", "-5"),
         ("A.mtx -mat_view :nowhere/A", "-mat_view"),
         ("A.mtx -options_file absent", "absent"),
         ("A.mtx --json nowhere/r.json", "nowhere"),

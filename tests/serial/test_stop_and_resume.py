@@ -140,7 +140,7 @@ def test_a_killed_solve_resumes_every_time(kills):
                 send(signal.SIGCONT, ranks)
             send(signal.SIGKILL, ranks)
             done = finish(process)
-        assert "resumed from" in done.stdout and done.returncode not in (0, 2, 3), done
+        assert "resumed from" in done.stdout and done.returncode not in range(5), done
         during_a_save += bool(temporaries())
     assert during_a_save >= kills // 2
     assert solve(0, spec, "--pc", "none", "--rtol", 1e-6, ranks=2)["resumed"]
