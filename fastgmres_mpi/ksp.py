@@ -89,6 +89,8 @@ class FastGMRES:
             PETSc.Sys.Print(known.help_text(self._prefix), comm=ksp.getComm())
         given = [name.lower() for name in database.getAll()]
         ours = [name[len(start) :] for name in given if name.startswith(start.lower())]
+        # getAll finds misspelt names, but it splits text and can be misled by an odd value.
+        ours = [name for name in (*known.OPTIONS, *ours) if database.hasName(start + name)]
         self.set_options(**{name: database.getString(start + name, "") for name in ours})
 
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:

@@ -75,7 +75,7 @@ class Engine:
                 PETSc.Sys.Print("  " * ksp.getTabLevel() + describe(step), comm=ksp.getComm())
             controls.on_step(step)
 
-        errors = np.geterr()
+        errors = dict(np.geterr())
         observer = KspObserver(ksp, reducer, errors, on_step, controls.save)
         reducer.begin(controls.wishes)
         reducer.count, self._uncounted = self._uncounted, 0

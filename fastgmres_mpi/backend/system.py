@@ -160,7 +160,8 @@ class PetscSystem:
             return 0 if self._packing.operator else math.inf
         if self._transposed or self._side == Side.SYMMETRIC or self._projects:
             return math.inf
-        return packing.cost(*self._operators, self._pc.getType())
+        A, P = self._operators
+        return packing.cost(A, P, self._pc.getType())
 
     def packed(self) -> PackedOperator | None:
         def apply_pc(v: NDArray, out: NDArray) -> None:

@@ -46,7 +46,8 @@ class Watchdog:
         A singular system drives x to 1 / eps, where b - A x is noise and may be small by luck.
         The gap to the recurrence's norm shows the size of that noise.
         """
-        return norm + _DOUBT * abs(norm - expected) < (self._start if norm < best / 2 else best)
+        clear = norm < max(best / 2, 1e-3 * self._start)  # near the rounding floor, any gain counts
+        return norm + _DOUBT * abs(norm - expected) < (self._start if clear else best)
 
     def setback(self, best: float, stalled: bool) -> bool:
         """Told of a breakdown, a stall or a false residual. True if little was gained before it."""

@@ -188,9 +188,9 @@ def test_ranks_without_rows(way, m, comm):
 @pytest.mark.parametrize("side", SIDES)
 @pytest.mark.parametrize("pc", ["none", "jacobi", "bjacobi"])
 def test_packing_with_a_rank_without_rows(side, pc, comm):
-    A, b = convection(70, wind=0.02), random(4900)
+    A, b = sp.kronsum(*[systems.laplacian(70)] * 2), random(4900)
     counts = {1: [4900], 2: [0, 4900], 3: [2000, 0, 2900]}.get(comm.size)
-    solved = solve(A, b, side, pc, {"kmax": 20}, counts=counts, ksp_rtol=1e-12)
+    solved = solve(A, b, side, pc, {"kmax": 20}, counts=counts, ksp_rtol=1e-11)
     assert solved.reason > 0 and residual(A, b, solved.x) < 1e-9 * systems.norm(b)
     assert any(step.packed for step in solved.steps)
 

@@ -63,8 +63,8 @@ def test_monitors_see_each_iterate_across_restarts(mat, side, outer, guess):
 def test_petsc_monitors_and_reason(mat, side, log, comm):
     names = "ksp_monitor_true_residual", "ksp_monitor_solution", "ksp_converged_reason"
     printing = {name: f"ascii:{log}.{name}" for name in names}
-    with systems.options({names[1]: printing.pop(names[1])}):
-        ksp = make_ksp(mat, side, "jacobi", SHORT, **printing)
+    with systems.options(printing):
+        ksp = make_ksp(mat, side, "jacobi", SHORT)
         solved = run(ksp, b)
     assert ksp.getPCSide() == getattr(PETSc.PC.Side, side.upper())
     ksp.destroy()

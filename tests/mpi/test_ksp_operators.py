@@ -55,9 +55,9 @@ def test_separate_preconditioning_matrix(side, m, pc):
 
 
 @sides
-@pytest.mark.parametrize("kind", ["baij", "sell"])
-def test_matrix_formats(side, kind):
-    A, b = convection(34), random(34**2)
+@pytest.mark.parametrize(("kind", "m"), [("baij", 34), ("dense", 6)])
+def test_matrix_formats(side, kind, m):
+    A, b = convection(m), random(m * m)
     mat = to_mat(A).convert(kind, PETSc.Mat())
     assert_solves(A, b, run(make_ksp(mat, side), b))
 

@@ -40,6 +40,25 @@ def test_matrix_free():
     assert "last solve: " in app("matrix_free.py", "-ksp_view")
 
 
+def test_an_exception_on_one_rank_ends_all_under_mpi4py():
+    """The manual's way round."""
+    script = """
+from petsc4py import PETSc
+from fastgmres_mpi import FastGMRES
+A = PETSc.Mat().createAIJ((4, 4), nnz=1)
+x, b = A.createVecs()
+b.set(1)
+A.setDiagonal(b)
+A.assemble()
+ksp = PETSc.KSP().createPython(FastGMRES())
+ksp.setOperators(A)
+ksp.setMonitor(lambda ksp, i, norm: 1 / ksp.getComm().rank)
+ksp.solve(b, x)
+"""
+    done = run(command("-c", script, ranks=2, program=["-m", "mpi4py"]), timeout=60)
+    assert done.returncode and "ZeroDivisionError" in done.stderr
+
+
 def test_c_program(tmp_path):
     config = petsc4py.get_config()
     prefix = Path(config["PETSC_DIR"], config["PETSC_ARCH"])
@@ -50,7 +69,9 @@ def test_c_program(tmp_path):
     built = run(["mpicc", "-Wall", "-Werror", APPS / "from_c.c", "-o", program, *flags])
     assert built.returncode == 0, built.stderr
     words = "mpiexec", "-n", 2, program, "-python", sys.executable, *DROP_IN
-    text = output(run([*words, "-ksp_view", "-ksp_pc_side", "right", "-ksp_monitor_solution"]))
+    env = {"PETSC_DIR": config["PETSC_DIR"]}
+    shown = "-ksp_view", "-ksp_pc_side", "right", "-ksp_monitor_solution"
+    text = output(run([*words, *shown], env=env))
     assert "last solve: " in text and "KSP Solution norm" in text
-    refused = run([*words, "-ksp_fastgmres_kmax", 0])
+    refused = run([*words, "-ksp_fastgmres_kmax", 0], env=env)
     assert refused.returncode and "-ksp_fastgmres_kmax must be" in refused.stderr
