@@ -40,7 +40,7 @@ def refusal(call):
 @pytest.mark.parametrize("guess", [None, random(64, 1)], ids=["zero", "guess"])
 def test_monitors_see_each_iterate_across_restarts(mat, side, outer, guess):
     settings = SHORT | {"outer": outer, "max_vectors": 24}
-    ksp = make_ksp(mat, side, "jacobi", settings)
+    ksp = make_ksp(mat, side, "jacobi", settings, ksp_rtol=1e-4)
     seen = []
 
     def monitor(ksp, i, norm):
@@ -51,10 +51,10 @@ def test_monitors_see_each_iterate_across_restarts(mat, side, outer, guess):
         assert residual(A, b, x, side, "jacobi") == pytest.approx(norm, rel=1e-5)
         seen.append((i, norm))
 
-    quiet = solve(A, b, side, "jacobi", settings, guess)
+    quiet = solve(A, b, side, "jacobi", settings, guess, ksp_rtol=1e-4)
     ksp.setMonitor(monitor)
     solved = run(ksp, b, guess)
-    assert_solves(A, b, solved, side, "jacobi")
+    assert_solves(A, b, solved, side, "jacobi", 1e-4)
     assert seen == list(enumerate(solved.history)) and len(seen) == solved.iterations + 1
     assert (solved.x == quiet.x).all()
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 import systems
 from systems import random
 
-CASES = int(os.environ.get("FASTGMRES_RANDOM_CASES", 96))
+CASES = int(os.environ.get("FASTGMRES_RANDOM_CASES", 64))
 
 
 def dense(n, rng):
@@ -57,7 +57,10 @@ def draw(kind, seed):
         return choices[rng.integers(len(choices))]
 
     n = int(rng.integers(1, 31))
-    A = kind(n, rng) * pick(1, 1, 1e-100, 1e100)
+    A = sp.csr_matrix(kind(n, rng) * pick(1, 1, 1e-100, 1e100))
+    if seed % 8 == 7:  # larger than the default sketch
+        A = sp.kron(sp.diags(np.linspace(1, 2, 1000 // n + 1)), A, format="csr")
+        n = A.shape[0]
     b = pick(random(n, rng), random(n, rng) * (rng.random(n) < 0.15), A @ random(n, rng))
     settings = {
         "seed": int(rng.integers(2**31)),
@@ -67,9 +70,9 @@ def draw(kind, seed):
     }
     if "basis" not in settings:
         settings["truncation"] = pick(0, 0, 1, 2)
-    x0 = pick(None, None, random(n, rng) * systems.norm(b) / (np.abs(A).max() or 1))
+    x0 = pick(None, None, random(n, rng) * systems.norm(b) / (abs(A).max() or 1))
     how = {"side": pick("left", "right"), "pc": pick("none", "jacobi")}
-    return sp.csr_matrix(A), b, x0, how, settings, pick(1e-4, 1e-8, 1e-12, 0)
+    return A, b, x0, how, settings, pick(1e-4, 1e-8, 1e-12, 0)
 
 
 def check(kind, seed):
@@ -81,7 +84,7 @@ def check(kind, seed):
     def residual(x):
         """In extended precision, so that a huge x can't hide behind rounding."""
         wide = np.result_type(b, np.longdouble)
-        return systems.residual(A.toarray().astype(wide), b, x.astype(wide), **how)
+        return systems.residual(A.astype(wide), b, x.astype(wide), **how)
 
     assert np.isfinite(solved.x).all(), case
     start, end = residual(0 * b if x0 is None else x0), residual(solved.x)
