@@ -3,7 +3,6 @@
 import argparse
 import difflib
 import importlib
-import importlib.util
 import os
 import re
 import sys
@@ -97,8 +96,6 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
     commands = top.add_subparsers(title="commands", metavar="COMMAND")
     parsers = {}
     for name in COMMANDS:
-        if importlib.util.find_spec(f".{name}", __package__) is None:
-            continue
         module = importlib.import_module(f".{name}", __package__)
         text = (module.__doc__ or name).strip()
         parser = commands.add_parser(name, help=text.splitlines()[0], **style(text, module.EXAMPLE))

@@ -39,6 +39,11 @@ def as_json(results: list[Result], facts: dict[str, Any]) -> str:
     report = {"version": FORMAT_VERSION, **facts, **_keys(worst(results)), **_totals(results)}
     if len(results) > 1:
         report["solves"] = [_keys(result) for result in results]
+    return dumps(report)
+
+
+def dumps(report: dict[str, Any]) -> str:
+    """JSON with one top-level key a line."""
     lines = (f"  {json.dumps(key)}: {json.dumps(_plain(value))}" for key, value in report.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 

@@ -7,6 +7,7 @@ Exit status: 0 converged, 1 not converged, 2 bad input, 3 stopped early, 4 any o
 import argparse
 import math
 
+from .arguments import name, seconds, tolerance
 from .session import petsc_session
 from .signals import StopSignals
 
@@ -21,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "matrix",
         metavar="MATRIX",
-        type=_name,
+        type=name,
         help="a file, or a model problem with an optional grid size, as in oseen:100 "
         "(convdiff3d, recirculating, helmholtz, oseen)",
     )
@@ -30,13 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--rhs",
         metavar="FILE",
-        type=_name,
+        type=name,
         help="b; each column is a solve (default: the matrix file's b, else a seeded random one)",
     )
     add(
         "--x0",
         metavar="FILE",
-        type=_name,
+        type=name,
         help="the initial guess (default: the matrix file's, else zero)",
     )
     add("--variable", metavar="NAME", help="the matrix's name in a MATLAB file")
@@ -50,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("solver").add_argument
     add(
         "--rtol",
-        type=_tolerance,
+        type=tolerance,
         help="converged when ||b - A x|| <= RTOL ||b|| (default: the checkpoint's, else 1e-6)",
     )
     add(
@@ -61,8 +62,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="FILE", type=_name, help="write x, in the format that the suffix names")
-    add("--json", metavar="FILE", type=_name, help="write a report")
+    add("--out", metavar="FILE", type=name, help="write x, in the format that the suffix names")
+    add("--json", metavar="FILE", type=name, help="write a report")
     add("--ritz", action="store_true", help="add Ritz values of A to the report")
     add("--quiet", action="store_true", help="print no progress, only the outcome")
 
@@ -70,20 +71,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--time-limit",
         metavar="SECONDS",
-        type=_seconds,
+        type=seconds,
         default=math.inf,
         help="stop after solving for this long, as on SIGUSR1 or SIGTERM",
     )
     add(
         "--checkpoint",
         metavar="FILE",
-        type=_name,
+        type=name,
         help="save here at intervals and at the end; resume from it if it exists",
     )
     add(
         "--checkpoint-interval",
         metavar="SECONDS",
-        type=_seconds,
+        type=seconds,
         default=300.0,
         help="the time between saves (default: 300)",
     )
@@ -95,28 +96,3 @@ def run(args: argparse.Namespace) -> int:
         from .job import Job
 
         return Job(args, comm, signals).run()
-
-
-def _name(text: str) -> str:
-    if not text:
-        raise argparse.ArgumentTypeError("the name is empty")
-    return text
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"'{text}' is not a number") from None
-
-
-def _tolerance(text: str) -> float:
-    if not 0 <= _number(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be at least 0 and below 1, not {text}")
-    return float(text)
-
-
-def _seconds(text: str) -> float:
-    if not _number(text) >= 0:
-        raise argparse.ArgumentTypeError(f"must be 0 or more seconds, not {text}")
-    return float(text)

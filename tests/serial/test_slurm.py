@@ -140,7 +140,6 @@ def test_scaling_sweep(script, rows, folder):
 
 
 def test_benchmark_array(folder):
-    pytest.importorskip("fastgmres_mpi.cli.bench")
     matrices = ["oseen:10", "helmholtz:12"]
     job = submit("bench", *matrices, "--time-limit", 2, options=["--array=1-2"])
     for index, matrix in enumerate(matrices, 1):

@@ -1,0 +1,1 @@
+"""Races fastGMRES against PETSc's Krylov methods."""

@@ -1,0 +1,31 @@
+import pytest
+from commands import fastgmres, read_report, refusal
+
+
+def test_a_race_is_judged_by_recomputed_residuals(tmp_path):
+    report = tmp_path / "bench.json"
+    flags = "--pc", "none,ilu", "--repeat", 1, "--peers", "bcgs,gmres(20),preonly", "--json", report
+    done = fastgmres("bench", "recirculating:20", *flags, ranks=2)
+    assert done.returncode == 0, done.stderr
+    assert "geometric mean" in done.stdout
+    for case in read_report(report)["cases"]:
+        runs = {run["method"]: run for run in case["runs"]}
+        for name in ("fastgmres", "bcgs", "gmres(20)"):
+            assert runs[name]["converged"] and runs[name]["relative_residual"] <= 1e-6
+            assert runs[name]["matvecs"] > 10
+        assert not runs["preonly"]["converged"]  # though PETSc gives it a positive reason
+        best = min(run["seconds"] for run in case["runs"][1:] if run["converged"])
+        assert case["ratio"] == pytest.approx(runs["fastgmres"]["seconds"] / best)
+    assert fastgmres("plot", report, "-o", tmp_path / "bench.png").returncode == 0
+
+
+def test_the_time_limit_stops_every_method():
+    done = fastgmres("bench", "helmholtz:60", "--time-limit", 0, "--peers", "gmres")
+    assert done.returncode == 0 and done.stdout.count("not converged") == 2
+
+
+@pytest.mark.parametrize(
+    ("flag", "value"), [("--peers", "nope"), ("--mat-types", "nope"), ("--pc", "nope")]
+)
+def test_unknown_names_are_refused(flag, value):
+    assert value in refusal(fastgmres("bench", "oseen:5", flag, value))
