@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,7 +21,11 @@ from .krylov.solver import Ending
 from .ksp import FastGMRES
 from .result import Result
 
+_GIVEN_UP = "GIVEN_UP"
+# PETSc's errors for a zero pivot, and for a gap in the diagonal.
+_UNFACTORABLE = 71, 73
 _FAILURES = {
+    _GIVEN_UP: "it was slow",
     "DIVERGED_PC_FAILED": "its set-up failed",
     "DIVERGED_NANORINF": "it gave values that are not finite",
     "DIVERGED_BREAKDOWN": "the solve stalled",
@@ -156,31 +161,29 @@ class Driver:
         self, b: PETSc.Vec, x: PETSc.Vec, start: float, progress: _Progress, resume: Snapshot | None
     ) -> str:
         """Each gets a trial. If none finishes, the one that went fastest runs to the end."""
+        if len(self._candidates) == 1 or not math.isfinite(start):
+            self._set_up("none" if len(self._candidates) > 1 else self._pc)
+            return self._attempt(b, x, start, progress, resume, None)
         paces = {}
-        on_trial = len(self._candidates) > 1 and math.isfinite(start)
         for name in list(self._candidates):
-            try:
-                self._set_up(name)
-            except InputError:
-                if len(self._candidates) == 1:
-                    raise
-                progress.notes.append(f"{name}: {_FAILURES['DIVERGED_PC_FAILED']}")
-                continue
-            reason, slow = self._attempt(b, x, start, progress, resume, on_trial)
-            if not on_trial or not (slow or reason in _FAILURES):
+            if self._set_up(name, may_fail=True):
+                reason = self._attempt(b, x, start, progress, resume, preconditioners.too_slow)
+                if reason == _GIVEN_UP:
+                    paces[name] = preconditioners.pace(self._engine.steps, start)
+                start, resume = self._engine.solver.best_norm, None
+            else:
+                reason = "DIVERGED_PC_FAILED"
+            if reason not in _FAILURES:
                 self._prefer(name)
                 return reason
-            progress.notes.append(f"{name}: {_FAILURES.get(reason, 'it was slow')}")
-            if slow:
-                paces[name] = preconditioners.pace(self._engine.steps, start)
-            start, resume = self._engine.solver.best_norm, None
+            progress.notes.append(f"{name}: {_FAILURES[reason]}")
         for name in sorted(paces, key=paces.__getitem__, reverse=True):
             self._set_up(name)
-            reason, _ = self._attempt(b, x, start, progress, None, on_trial=False)
+            reason = self._attempt(b, x, start, progress, None, preconditioners.hopeless)
             if reason not in _FAILURES:
                 self._prefer(name)
                 break
-        return reason
+        return "DIVERGED_BREAKDOWN" if reason == _GIVEN_UP else reason
 
     def _attempt(
         self,
@@ -189,9 +192,9 @@ class Driver:
         start: float,
         progress: _Progress,
         resume: Snapshot | None,
-        on_trial: bool,
-    ) -> tuple[str, bool]:
-        """Returns the reason, and whether the attempt was given up as too slow."""
+        give_up: Callable[[list[Step], float, float], bool] | None,
+    ) -> str:
+        """One KSP solve with the preconditioner that is set up. Returns the reason."""
         ksp, hooks = self._ksp, progress.hooks
         rtol, atol, _, _ = ksp.getTolerances()
         tol, done = max(rtol * progress.b_norm, atol), len(progress.steps)
@@ -206,7 +209,7 @@ class Driver:
             )
             progress.steps.append(step)
             hooks.progress(step, progress.relative(step.residual))
-            slow = slow or (on_trial and preconditioners.too_slow(self._engine.steps, start, tol))
+            slow = slow or bool(give_up and give_up(self._engine.steps, start, tol))
 
         def wishes() -> tuple[bool, bool]:
             nonlocal stopped
@@ -226,21 +229,28 @@ class Driver:
         progress.reductions += engine.reducer.count
         reason = compat.reason_name(ksp.getConvergedReason())
         if engine.ending is not Ending.STOPPED:
-            return reason, False
-        return "STOPPED", slow and not any(engine.reducer.gathered(stopped))
+            return reason
+        return "STOPPED" if any(engine.reducer.gathered(stopped)) else _GIVEN_UP
 
-    def _set_up(self, name: str) -> None:
-        """A block of the preconditioner can fail on one rank alone."""
+    def _set_up(self, name: str, may_fail: bool = False) -> bool:
+        """False if the matrix can't be factored and `may_fail`. A block can fail on one rank."""
+        ksp = self._ksp
         if name != self._pc:
-            preconditioners.select(self._ksp.getPC(), name)
-            self._ksp.getPC().setFromOptions()
+            preconditioners.select(ksp.getPC(), name)
+            ksp.getPC().setFromOptions()
             self._pc = name
-        for step in (self._ksp.setUp, self._ksp.setUpOnBlocks):
-            with on_all_ranks(self._ksp.getComm().tompi4py()):
+        comm, failed = ksp.getComm().tompi4py(), False
+        for step in (ksp.setUp, ksp.setUpOnBlocks):
+            with on_all_ranks(comm):
                 try:
                     step()
                 except PETSc.Error as error:
-                    raise _refusal(error, f"the preconditioner {name}") from None
+                    failed = may_fail and error.ierr in _UNFACTORABLE
+                    if not failed:
+                        raise _refusal(error, f"the set-up with {name}") from None
+            if comm.allreduce(failed):
+                return False
+        return True
 
     def _prefer(self, name: str) -> None:
         self._candidates.sort(key=lambda candidate: candidate != name)
@@ -283,4 +293,9 @@ def _check_tolerances(rtol: Any, atol: Any, max_it: Any) -> None:
 def _refusal(error: PETSc.Error, what: str) -> Exception:
     if isinstance(cause := error.__cause__ or error.__context__, InputError):
         return cause
-    return InputError(f"PETSc refused {what}: {compat.message(error)}")
+    message = compat.message(error)
+    words = message.replace(":", " ").split()
+    culprits = [
+        f"-{name} {value}" for name, value in PETSc.Options().getAll().items() if value in words
+    ]
+    return InputError(f"PETSc refused {', '.join(culprits) or what}: {message}")

@@ -9,10 +9,10 @@ from .krylov.records import Step
 
 # What `auto` tries, in order.
 CANDIDATES = "ilu", "jacobi", "none"
-# Products that a candidate gets before its pace is judged, and how many times as many it may
-# then seem to need.
-_TRIAL = 600
-_PATIENCE = 30
+# A candidate is judged by its pace after this many products, or sooner, after this many outer
+# steps, if it has not even halved the residual. It may then seem to need this many times as long.
+_TRIAL_PRODUCTS, _TRIAL_STEPS, _PATIENCE = 4000, 20, 30
+_LAST_CHANCE = 1200
 
 
 def select(pc: PETSc.PC, name: str) -> None:
@@ -32,10 +32,21 @@ def pace(steps: list[Step], start: float) -> float:
 
 
 def too_slow(steps: list[Step], start: float, tol: float) -> bool:
-    """Whether the latter half of these steps promises no end in reasonable time."""
-    last, middle = steps[-1], steps[(len(steps) - 1) // 2]
-    if last.matvecs < _TRIAL or len(steps) < 12 or last.residual <= tol:
-        return False
-    fall = math.log(middle.residual / last.residual) / (last.matvecs - middle.matvecs)
-    to_go = math.log(last.residual / max(tol, 1e-16 * start))
-    return to_go > _PATIENCE * last.matvecs * fall
+    """Whether a candidate on trial should make way for the next."""
+    due = steps[-1].matvecs >= _TRIAL_PRODUCTS or steps[-1].residual > start / 2
+    return due and len(steps) >= _TRIAL_STEPS and _times_as_long(steps, tol) > _PATIENCE
+
+
+def hopeless(steps: list[Step], start: float, tol: float) -> bool:
+    """Whether even the fastest candidate has no end in sight, a whole cycle later."""
+    return len(steps) >= _LAST_CHANCE and _times_as_long(steps, tol) > _PATIENCE
+
+
+def _times_as_long(steps: list[Step], tol: float) -> float:
+    """The steps still to go over those taken, at the pace of their latter half."""
+    last, middle = steps[-1].residual, steps[len(steps) // 2].residual
+    if last <= tol:
+        return 0.0
+    if not last < middle:
+        return math.inf
+    return math.log(last / max(tol, 1e-16 * last)) / (2 * math.log(middle / last))

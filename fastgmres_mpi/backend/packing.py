@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..kernels import compiled, sliced
+from ..kernels import native, sliced
 from ..kernels.packed import Factors, PackedOperator
 from ..kernels.sliced import CSR, Layout, Part, Sliced
 from ..kernels.storage import block
@@ -19,6 +19,7 @@ from .rows import ASSEMBLED, LocalRows, local_rows
 _COSTS = {"none": 8, "jacobi": 8, "ilu": 10, "bjacobi": 10}
 # The packed streams are indexed by 32-bit integers.
 _MOST_NONZEROS = 2**29
+_OUTSIZE = 1.4
 
 Apply = Callable[[NDArray, NDArray], None]
 
@@ -26,7 +27,7 @@ Apply = Callable[[NDArray, NDArray], None]
 def cost(A: PETSc.Mat, P: PETSc.Mat, pc_type: str) -> float:
     factored = pc_type in ("ilu", "bjacobi")
     readable = A.getType() in ASSEMBLED and (not factored or P.getType() in ASSEMBLED)
-    if not (compiled and readable and pc_type in _COSTS):
+    if not (native.compiled and readable and pc_type in _COSTS):
         return math.inf
     rows_a_rank = A.getSize()[0] / A.getComm().size
     return _COSTS[pc_type] + 1e5 / (rows_a_rank + 2000)  # the second term is Python's share
@@ -54,7 +55,7 @@ class Packing:
             ranges = np.asarray(A.getOwnershipRangesColumn(), np.int64)
             self._halo = halo = Halo(reducer.comm, rows.ghosts, ranges, rows.own.single)
             if pc_type == "none":
-                self.operator = self._plain(rows, halo)
+                self.operator = self._plain(rows, halo, self._damping(A))
             elif pc_type == "jacobi":
                 self.operator = self._jacobi(rows, halo)
             elif P == A:
@@ -68,19 +69,37 @@ class Packing:
             self._halo.free()
         self._halo = self.operator = None
 
-    def _plain(self, rows: LocalRows, halo: Halo) -> PackedOperator:
+    def _plain(self, rows: LocalRows, halo: Halo, d: NDArray | None) -> PackedOperator:
         layout, scale = sliced.product_layout(rows.own, self._first), self._scale(rows)
-        return PackedOperator(layout, *_blocks(rows, layout, scale), halo.exchange, gain=scale)
+        if d is None:
+            return PackedOperator(layout, *_blocks(rows, layout, scale), halo.exchange, scale)
+        blocks = _blocks(rows, layout, scale, None, d, halo.ghost_values(d))
+        return PackedOperator(layout, *blocks, halo.exchange, scale, weights=d, equilibrated=True)
+
+    def _damping(self, A: PETSc.Mat) -> NDArray | None:
+        """Column weights that bring outsize diagonal entries down to the upper quartile.
+
+        Each such entry makes an outlying eigenvalue, whose rounding errors swamp any polynomial
+        basis in single precision within twenty steps. None if there are no such entries.
+        """
+        diagonal = A.getDiagonal()
+        sizes = np.abs(diagonal.getArray(readonly=True)).astype(float)
+        diagonal.destroy()
+        sample = np.sort(sizes[:: len(sizes) // 1000 | 1])
+        own = (sample[len(sample) * 3 // 4], sizes.max()) if len(sizes) else (0.0, 0.0)
+        usual, largest = np.max(self._reducer.gathered(own), axis=0)
+        if not 0 < _OUTSIZE * usual < largest:
+            return None
+        return (usual / np.maximum(sizes, usual)).astype(np.result_type(self._dtype, np.float64))
 
     def _jacobi(self, rows: LocalRows, halo: Halo) -> PackedOperator:
         """Every variant of PETSc's Jacobi is a diagonal, which applying it to ones reveals."""
         layout = sliced.product_layout(rows.own, self._first)
         d = self._apply_pc(np.ones(len(rows.own))).astype(rows.own.values.dtype)
         left, right, far = (d, None, None) if self._on_left else (None, d, halo.ghost_values(d))
-        own = Sliced(rows.own, Part.WHOLE, layout, 1.0, left, right)
-        ghost = Sliced(rows.ghost, Part.GHOSTS, layout, 1.0, left, far)
+        blocks = _blocks(rows, layout, 1.0, left, right, far)
         weights = 1.0 if self._on_left else d
-        return PackedOperator(layout, own, ghost, halo.exchange, 1.0, weights=weights)
+        return PackedOperator(layout, *blocks, halo.exchange, 1.0, weights=weights)
 
     def _ilu(self, rows: LocalRows, P: CSR, halo: Halo) -> PackedOperator | None:
         found = sliced.ilu(P)
@@ -123,6 +142,13 @@ class Packing:
         return not self._reducer.sum(np.array([float(not holds)]))[0]
 
 
-def _blocks(rows: LocalRows, layout: Layout, scale: float) -> tuple[Sliced, Sliced]:
-    own = Sliced(rows.own, Part.WHOLE, layout, scale)
-    return own, Sliced(rows.ghost, Part.GHOSTS, layout, scale)
+def _blocks(
+    rows: LocalRows,
+    layout: Layout,
+    scale: float,
+    left: NDArray | None = None,
+    right: NDArray | None = None,
+    ghost_right: NDArray | None = None,
+) -> tuple[Sliced, Sliced]:
+    own = Sliced(rows.own, Part.WHOLE, layout, scale, left, right)
+    return own, Sliced(rows.ghost, Part.GHOSTS, layout, scale, left, ghost_right)

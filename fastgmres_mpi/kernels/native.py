@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import NDArray
 
 RUN = 16
 ISAS = ("portable", "avx2", "avx512")
@@ -94,16 +94,20 @@ def describe() -> str:
 
 
 @cache
-def _symbol(name: str, dtype: DTypeLike, variant: str) -> Callable[..., Any]:
+def _symbol(name: str, dtype: Any, variant: str) -> Callable[..., Any]:
     parts = (name, np.dtype(dtype).name if dtype is not None else "", variant)
     function = getattr(_library, "_".join(filter(None, parts)))
     function.restype, *function.argtypes = (_CODES[code] for code in _SIGNATURES[name])
     return function
 
 
-def kernel(name: str, dtype: DTypeLike) -> Callable[..., Any]:
+def kernel(name: str, dtype: Any) -> Callable[..., Any]:
     """A hot kernel, for this processor."""
     return _symbol(name, dtype, isa)
+
+
+def portable(name: str, dtype: Any) -> Callable[..., Any]:
+    return _symbol(name, dtype, ISAS[0])
 
 
 def routine(name: str, dtype: Any = None) -> Callable[..., Any]:

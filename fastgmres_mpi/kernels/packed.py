@@ -50,7 +50,9 @@ class PackedOperator:
         gain: float,
         factors: Factors | None = None,
         weights: float | NDArray = 1.0,
+        equilibrated: bool = False,
     ) -> None:
+        self.equilibrated = equilibrated
         self.layout, self.gain, self.dtype = layout, gain, exchange.inbox.dtype
         self._weights, self._factors = weights, factors
         self._work, self._pivots = block(2, layout.length, self.dtype)

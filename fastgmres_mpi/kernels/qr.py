@@ -23,8 +23,8 @@ class GrowingQR:
         self._r, self._inverse = (zeros(most * most, dtype, False) for _ in range(2))
         self._norms, self.residuals, self.conditions = np.ones((3, most))
         arrays = self._store, self._rhs, self._r, self._inverse
-        arrays += self._norms, self.residuals, self.conditions
-        self._struct = native.QRStruct(length, most, *map(address, arrays))
+        records = self._norms, self.residuals, self.conditions
+        self._struct = native.QRStruct(length, most, *map(address, arrays + records))
         self._pointer = ctypes.addressof(self._struct)
         self.k = 0
 
@@ -51,7 +51,8 @@ class GrowingQR:
     def solve(self) -> NDArray:
         y = self._rhs[: self.k].copy()
         if native.compiled:
-            native.kernel("qr_solve", y.dtype)(self._pointer, self.k, address(y))
+            # With AVX-512, GCC fuses this loop's complex products, whatever it is told.
+            native.portable("qr_solve", y.dtype)(self._pointer, self.k, address(y))
             return y
         R = self._r.reshape(self._struct.most, -1)
         for j in reversed(range(self.k)):

@@ -5,20 +5,26 @@ It decides from reduced values and never from a clock, so all ranks agree and ru
 
 import math
 
-import numpy as np
-
-from . import recurrences
+from ..kernels.packed import PackedOperator
 from .bases import PackedBasis, PolynomialBasis
+from .spectrum import Spectrum
 from .strategy import Strategy
 
-
-_LENGTH = 100
-_COND = 1e7
-_S = 6
-_RITZ = 30
-_MARGIN = 1.5
-_POOL = 90
-_BLUR = 1e-3
+# Shortest and longest inner solves. A packed step is so cheap that outer steps are the cost to
+# save; an exact one is not, and long inner solves waste products on indefinite systems.
+_EXACT_LENGTHS = 24, 100
+_PACKED_LENGTHS = 80, 200
+# The second half of an inner solve must cut its residual by this factor to earn a longer one.
+_WORTHWHILE = 0.9
+# Steps on the exact operator that show whether the solve will be long enough to pay for packing.
+_PROBE = 3
+_SINGLE_COND_LIMIT = 1e7
+# Single precision is given up once this many bases in a row have ended this soon.
+_STUNTED_SOLVES, _STUNTED = 6, 10
+# A smaller sketch makes a noisier inner solve. It is cut only where its QR, at s k operations a
+# step, would outweigh the pass over the rank's rows.
+_QR_WORK_A_ROW = 2
+_LEAST_OVERSAMPLING = 4
 
 
 class Adaptive(Strategy):
@@ -29,82 +35,78 @@ class Adaptive(Strategy):
             if self._basis.packed:
                 self._replace_basis(None)
             self._may_pack = self._settings.pack and self._system.size > self._settings.sketch_size
-            self._spent = 0
-            self._points = np.empty(0, complex)
-            self._fits = self._wait = 0
-            self._length = _LENGTH
+            self._spectrum = Spectrum(self._settings, self._reducer)
+            self._spent = self._length = self._stunted = 0
+            self._single_limit = _SINGLE_COND_LIMIT
+        self._pack_next = False
         super().begin(new_operator)
 
     def has_better_use(self) -> bool:
-        return self._basis.k >= 4 and self._packing_pays()
+        return self._basis.k >= _PROBE and self._packing_pays()
 
     def finish(self, stopped_by: str) -> float:
-        self._pack_next = stopped_by != "C3" and self._packing_pays()
-        self._spent += self._basis.k
+        basis, qr = self._basis, self._qr
+        self._pack_next = stopped_by == "C1" and self._packing_pays()
+        self._spent += basis.k
         residual = super().finish(stopped_by)
-        self._wait -= 1
-        short = stopped_by == "C2" or (self._basis.name == "arnoldi" and self._pack_next)
-        if short and self._wait <= 0:
-            self._refit()
-        self._expected = residual * self._optimism(self._qr.k)
+        self._expected = residual * self._optimism(qr.k)
+        self._stunted = self._stunted + 1 if stopped_by == "C2" and qr.k < _STUNTED else 0
+        if qr.k == self.kmax:
+            halfway = self._curve[qr.k // 2] * self._optimism(qr.k // 2)
+            self._length = round(qr.k * (1.25 if self._expected < _WORTHWHILE * halfway else 0.8))
+        if stopped_by == "C2" or (basis.name == "arnoldi" and stopped_by == "C1"):
+            self._spectrum.learn(basis, qr)
         return residual
 
     def review(self, misfit: float, reduction: float) -> None:
+        """Where the true residual is far above the sketched one, rounding has spoilt z."""
         if not misfit <= math.hypot(1.2 * self._expected, 0.5):
+            self._single_limit = min(self._single_limit, self._qr.conditions[self._qr.k]) / 30
+            if not self._basis.packed or self._single_limit < 1e3:
+                self.retreat()
+        elif self._basis.packed and self._stunted >= _STUNTED_SOLVES:
             self.retreat()
         elif self._pack_next:
-            operator = self._system.packed()
             self._may_pack = False
-            if operator:
+            if operator := self._system.packed():
                 self._replace_basis(operator)
 
     def retreat(self) -> None:
+        self._may_pack = False
         if self._basis.packed:
             self._replace_basis(None)
+            self._spectrum = Spectrum(self._settings, self._reducer)
+            self._basis.forget()
         else:
             super().retreat()
 
     def _choose(self) -> None:
         super()._choose()
         if self._basis.packed:
-            self.cond_limit = min(self.cond_limit, _COND)
+            self.cond_limit = min(self.cond_limit, self._single_limit)
         if self._sketch_size < self._system.size:
-            self.kmax = min(self.kmax, self._length)
-            self._sketch_size = min(self._sketch_size, max(_S * self.kmax, 128))
+            shortest, longest = _PACKED_LENGTHS if self._basis.packed else _EXACT_LENGTHS
+            length = self._length or (shortest + longest) // 2
+            self.kmax = min(self.kmax, max(length, shortest), longest)
+            rows = self._system.size // self._reducer.comm.size
+            affordable = max(_QR_WORK_A_ROW * rows // self.kmax, _LEAST_OVERSAMPLING * self.kmax)
+            self._sketch_size = min(self._sketch_size, max(affordable, 256))
 
     def _packing_pays(self) -> bool:
         if not self._may_pack:
             return False
         return self._spent + self._steps_to_target() > 2 * self._system.packing_cost()
 
-    def _replace_basis(self, operator) -> None:
+    def _replace_basis(self, operator: PackedOperator | None) -> None:
         recurrence = self._basis.recurrence
-        del self._basis
+        del self._basis  # its memory must go before the next one's comes
         if operator:
-            most = min(self._settings.kmax, 2 * self._vectors - 1)
+            most = min(self._settings.kmax, 2 * self._vectors - 1, _PACKED_LENGTHS[1])
             self._basis = PackedBasis(self._system, self._reducer, most, operator)
+            if operator.equilibrated:  # it has another spectrum
+                self._spectrum = Spectrum(self._settings, self._reducer)
+                recurrence = self._basis.recurrence
         else:
-            self._basis = self._exact_basis()
+            self._basis = PolynomialBasis(self._system, self._reducer, self._most)
         self._basis.use(recurrence)
-        self._reach = 0
-
-    def _refit(self) -> None:
-        qr, basis = self._qr, self._basis
-        k = min(np.count_nonzero(qr.conditions[1 : qr.k + 1] < 0.1 / basis.eps), _RITZ)
-        if k < 2:
-            return
-        real = not np.iscomplexobj(basis.B)
-
-        def fit():
-            values = recurrences.ritz_values(*basis.sketches(k))
-            middle = values.mean()
-            values = middle + (values - middle) * (1 + _MARGIN / k**2)
-            points = np.append(self._points, values)[-_POOL:]
-            if self._settings.basis == "newton":
-                return points, recurrences.newton(points, self._settings.kmax, real, _BLUR)
-            return points, recurrences.chebyshev(points, self._settings.kmax, real)
-
-        self._points, recurrence = self._reducer.agreed(fit)
-        basis.use(recurrence)
-        self._fits += 1
-        self._wait = 2 ** max(self._fits - 3, 0)
+        self._reach = self._length = 0

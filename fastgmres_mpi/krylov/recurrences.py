@@ -5,6 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+# The relative error assumed of a Ritz value.
+_BLUR = 1e-3
+
 
 @dataclass(frozen=True)
 class Recurrence:
@@ -51,13 +54,13 @@ def chebyshev(points: NDArray, length: int, real: bool) -> Recurrence:
     return Recurrence("chebyshev", unit * radius, shifts, couplings)
 
 
-def newton(points: NDArray, length: int, real: bool, blur: float) -> Recurrence:
+def newton(points: NDArray, length: int, real: bool) -> Recurrence:
     """Shifts in Leja order. A point may come again, since rounding revives what it removed."""
     unit = np.abs(points).max()
     z = points[points.imag >= 0] / unit if real else points / unit
-    distances = np.log(np.abs(z - z[:, None]) + blur)
+    distances = np.log(np.abs(z - z[:, None]) + _BLUR)
     if real:
-        distances += np.where(z.imag[:, None] > 0, np.log(np.abs(z - z.conj()[:, None]) + blur), 0)
+        distances += np.where(z.imag[:, None] > 0, np.log(np.abs(z - z.conj()[:, None]) + _BLUR), 0)
     shifts, couplings = np.zeros((2, length + 1), float if real else complex)
     score = np.abs(z) * 1e-9
     k = 0

@@ -25,7 +25,12 @@ class Strategy:
         self._system, self._reducer, self._qr, self._settings = system, reducer, qr, settings
         self._vectors = vectors
         self._run = 1 if settings.basis == "arnoldi" and settings.batch == 1 else RUN
-        self._basis = self._exact_basis()
+        self._most = max(min(settings.kmax, system.size, vectors - 1), 1)
+        self._basis: Basis = (
+            TruncatedArnoldi(system, reducer, self._most, settings.truncation)
+            if settings.truncation
+            else PolynomialBasis(system, reducer, self._most)
+        )
         self._curve = np.ones(1)
         """The last inner solve's relative residuals, by k."""
         self._reach = 0
@@ -85,13 +90,6 @@ class Strategy:
         self.kmax = self._basis.most
         self.cond_limit = self._settings.cond_limit * _CAUTION**self._retreats
         self._sketch_size = self._settings.sketch_size
-
-    def _exact_basis(self) -> Basis:
-        settings, system = self._settings, self._system
-        most = max(min(settings.kmax, system.size, self._vectors - 1), 1)
-        if settings.truncation:
-            return TruncatedArnoldi(system, self._reducer, most, settings.truncation)
-        return PolynomialBasis(system, self._reducer, most)
 
     def _optimism(self, k: int) -> float:
         """The true residual over the sketched one, in expectation."""

@@ -1,0 +1,214 @@
+"""What makes the default fast, held to counts and answers. Times belong to `fastgmres bench`."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import systems
+from petsc4py import PETSc
+from systems import SIDES, assert_solves, convection, make_ksp, random, run, solve, to_mat
+
+from fastgmres_mpi import kernels
+from fastgmres_mpi import solve as solve_from_python
+from fastgmres_mpi.kernels import native
+from fastgmres_mpi.krylov import budget
+from fastgmres_mpi.options import resolve
+
+
+def slow(m=48):
+    """Hundreds of products, with or without ILU."""
+    line = sp.diags([-1.05, 2.0, -0.95], [-1, 0, 1], (m, m))
+    return sp.csr_matrix(
+        sp.kronsum(line, line) + (1e-3j * sp.identity(m * m) if systems.COMPLEX else 0)
+    )
+
+
+A = slow()
+B = random(A.shape[0])
+
+
+def packed_steps(solved):
+    return [step for step in solved.steps if step.packed]
+
+
+def assert_packed_faithfully(solved):
+    """A wrong copy would still converge, through the fallback, so compare the inner residuals."""
+    assert solved.steps[-1].packed
+    for step in packed_steps(solved):
+        assert step.true_inner_residual < 2 * step.inner_residual + 0.05
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("pc", ["none", "jacobi", "bjacobi"])
+def test_assembled_operators_are_packed(side, pc):
+    A = sp.diags(np.linspace(1, 1.3, 80 * 80)) @ slow(80)
+    b = random(80 * 80)
+    solved = solve(A, b, side, pc, ksp_rtol=1e-10)
+    assert_packed_faithfully(solved)
+    assert solved.reason > 0 and systems.residual(A, b, solved.x) < 1e-7 * systems.norm(b)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+@pytest.mark.parametrize("pc", ["none", "bjacobi"])
+def test_packing_scales_into_single_precision(scale, pc):
+    petsc = {"ksp_rtol": 1e-10, "sub_pc_factor_zeropivot": 0}
+    solved = solve(scale * slow(80), b := random(80 * 80), "right", pc, **petsc)
+    assert_packed_faithfully(solved)
+    assert_solves(scale * slow(80), b, solved)
+
+
+def test_irregular_rows_and_a_rank_without_any(comm):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    counts = [[2304], [0, 2304], [1001, 0, 1303]][comm.size - 1] if comm.size < 4 else None
+    solved = solve(A[order][:, order], B, "right", counts=counts)
+    assert_packed_faithfully(solved)
+    assert_solves(A[order][:, order], B, solved)
+
+
+@pytest.mark.parametrize("kind", ["baij", "sell"])
+def test_other_assembled_types_are_packed(kind):
+    if kind == "sell" and PETSc.Sys.getVersion() < (3, 19):
+        pytest.skip("PETSc 3.18 converts to MPISELL without setting up its row ranges")
+    mat = to_mat(A).convert(kind)
+    ksp = make_ksp(mat, "right")
+    assert_packed_faithfully(solved := run(ksp, B))
+    assert_solves(A, B, solved)
+    ksp.destroy()
+
+
+@pytest.mark.parametrize(
+    ("pc", "petsc"),
+    [
+        ("bjacobi", {"sub_pc_factor_levels": 1}),
+        ("bjacobi", {"sub_pc_factor_mat_ordering_type": "nd"}),
+        ("bjacobi", {"sub_pc_type": "jacobi"}),
+        ("sor", {}),
+        ("none", {"ksp_fastgmres_pack": "false"}),
+    ],
+)
+def test_anything_else_goes_through_petsc(pc, petsc):
+    solved = solve(A, B, "right", pc, **petsc)
+    assert not packed_steps(solved)
+    assert_solves(A, B, solved)
+
+
+def test_a_short_solve_does_not_pay_for_packing():
+    solved = solve(A + 40 * sp.identity(A.shape[0]), B, "right")
+    assert solved.reason > 0 and not packed_steps(solved) and solved.matvecs < 14
+
+
+def test_the_copy_follows_the_matrix():
+    mat = to_mat(A)
+    ksp = make_ksp(mat, "right")
+    run(ksp, B)
+    assert run(ksp, B).steps[0].packed
+    mat.scale(-3)
+    assert_packed_faithfully(solved := run(ksp, B))
+    assert_solves(-3 * A, B, solved)
+    ksp.destroy()
+
+
+def test_the_exact_operator_takes_over_where_single_precision_hurts():
+    """Single precision loses the shift, and with it all that makes this matrix regular."""
+    singular = systems.grid_laplacian(40)
+    shifted = singular + 1e-9 * sp.identity(1600)
+    solved = solve(shifted, b := 1 + random(1600), "right", ksp_rtol=1e-4)
+    assert_solves(shifted, b, solved, rtol=1e-4)
+
+
+def test_outsize_diagonal_entries_do_not_cut_the_basis_short():
+    spikes = np.where(np.arange(A.shape[0]) % 97 == 0, np.linspace(10, 300, A.shape[0]), 0)
+    solved = solve(A + sp.diags(spikes), B, "right")
+    assert_solves(A + sp.diags(spikes), B, solved)
+    assert max(step.k for step in packed_steps(solved)) > 40
+
+
+@pytest.mark.parametrize("basis", ["chebyshev", "newton"])
+def test_fitted_bases_outlast_the_power_basis(basis):
+    power, fitted = (solve(A, B, settings={"basis": b, "pack": False}) for b in ("arnoldi", basis))
+    assert_solves(A, B, fitted)
+    assert fitted.steps[-1].basis == basis
+    assert max(step.k for step in fitted.steps) > 2 * max(step.k for step in power.steps)
+
+
+class Shell:
+    def __init__(self, mat):
+        self.mat = mat
+
+    def mult(self, shell, x, y):
+        self.mat.mult(x, y)
+
+
+@pytest.mark.parametrize(
+    ("batch", "low", "high"), [("auto", 0, 0.2), (8, 0.12, 0.25), (1, 0.9, 1.1)]
+)
+@pytest.mark.parametrize("matrix_free", [False, True])
+def test_reductions_for_each_product(batch, low, high, matrix_free, comm):
+    mat = to_mat(slow(80))
+    if matrix_free:
+        mat = PETSc.Mat().createPython(mat.getSizes(), Shell(mat), comm=comm)
+        mat.setUp()
+    ksp = make_ksp(mat, "right", settings={"batch": batch})
+    solved = run(ksp, b := random(80 * 80))
+    assert_solves(slow(80), b, solved)
+    assert low < ksp.getPythonContext().reductions / solved.matvecs < high
+    ksp.destroy()
+
+
+@pytest.mark.parametrize("cap", [budget.LEAST_VECTORS, 17, 31, 150, 5000])
+@pytest.mark.parametrize("outer", ["fgmres", "restarted"])
+def test_the_budget_stays_under_the_cap(cap, outer):
+    shares = budget.divide(resolve({"max_vectors": cap, "outer": outer}, float), 10**6)
+    assert budget.FIXED_VECTORS + shares.inner_vectors + 2 * shares.cycle + 1 <= cap
+    assert shares.keep < shares.cycle
+
+
+def test_a_deflated_restart_keeps_what_a_plain_one_loses():
+    D, b = sp.diags(np.append(np.arange(1, 5) * 1e-4, np.linspace(0.05, 1, 1196))), random(1200)
+    capped = solve(D, b, settings={"max_vectors": 50, "kmax": 5})
+    assert_solves(D, b, capped)
+    assert capped.iterations > 25  # half the vectors, so it has restarted
+    plain = solve(
+        D, b, settings={"outer": "restarted", "kmax": 5}, ksp_max_it=2 * capped.iterations
+    )
+    assert plain.reason < 0
+
+
+def test_recycling_saves_products_and_survives_a_changed_matrix():
+    D = sp.diags(np.append(np.arange(1, 5) * 1e-5, np.linspace(0.01, 1, 1196)))
+    products = {}
+    for recycle in (False, True):
+        mat = to_mat(D)
+        ksp = make_ksp(mat, "right", settings={"recycle": recycle, "kmax": 30})
+        products[recycle] = 0
+        for seed in range(4):
+            if seed == 3:
+                mat.scale(2)
+            solved = run(ksp, b := random(1200, seed))
+            assert_solves((1 + (seed == 3)) * D, b, solved)
+            products[recycle] += solved.matvecs if seed else 0
+        ksp.destroy()
+    assert products[True] < 0.6 * products[False]
+
+
+def test_the_numpy_twins_solve_and_say_so(monkeypatch, comm, recwarn):
+    for module in (kernels, native):
+        monkeypatch.setattr(module, "compiled", False)
+    solved = solve(convection(34), b := random(34 * 34), "right")
+    assert_solves(convection(34), b, solved)
+    assert any("NumPy" in str(warning.message) for warning in recwarn) == (comm.rank == 0)
+
+
+def test_auto_passes_over_an_ilu_that_fails(comm):
+    swapped = sp.kron(convection(12), [[0, 1], [1, 0]], format="csr")
+    result = solve_from_python(swapped, b := random(288), comm=comm)
+    assert result.pc != "ilu" and result.pc_notes[0] == "ilu: its set-up failed"
+    assert systems.residual(swapped, b, result.x) <= 1e-6 * systems.norm(b)
+
+
+def test_auto_passes_over_an_ilu_that_does_harm(comm):
+    """Its triangular solves grow exponentially along each line of the grid."""
+    line = sp.diags([-4.0, 2.0, 2.0], [-1, 0, 1], (24, 24))
+    windy = sp.kronsum(sp.kronsum(line, line), line) + sp.diags([7.0, -7.0], [-2, 2], (24**3,) * 2)
+    result = solve_from_python(windy, b := random(24**3), comm=comm)
+    assert result.pc != "ilu" and result.pc_notes[0].startswith("ilu: ")
+    assert systems.residual(windy, b, result.x) <= 1e-6 * systems.norm(b)
