@@ -68,6 +68,8 @@ def draw(kind, seed):
         **pick({}, {}, {"basis": "arnoldi"}, {"basis": "newton"}, {"inner": "gmres"}),
         **pick({}, {}, {"sketch_size": 8}, {"kmax": 2}, {"max_vectors": 30}),
     }
+    if n > 1000:
+        settings.setdefault("kmax", 4 if "sketch_size" in settings else 30)  # to be quick
     if "basis" not in settings:
         settings["truncation"] = pick(0, 0, 1, 2)
     x0 = pick(None, None, random(n, rng) * systems.norm(b) / (abs(A).max() or 1))
