@@ -15,8 +15,10 @@ from ..krylov.reductions import Reducer
 from .halo import Halo
 from .rows import ASSEMBLED, LocalRows, local_rows
 
-# The price of packing, in products with the preconditioned operator.
-_COSTS = {"none": 8, "jacobi": 8, "ilu": 10, "bjacobi": 10}
+# Products that packing must serve to repay itself, by preconditioner. Factors that have to be
+# solved row by row gain less on PETSc's, and take longer.
+_COSTS = {"none": 18, "jacobi": 18, "ilu": 30, "bjacobi": 30}
+_SERIAL_COST = 150
 # The packed streams are indexed by 32-bit integers.
 _MOST_NONZEROS = 2**29
 _OUTSIZE = 1.4
@@ -34,11 +36,19 @@ def cost(A: PETSc.Mat, P: PETSc.Mat, pc_type: str) -> float:
 
 
 class Packing:
-    """Collective. `operator` is None if the preconditioner is not what it seemed."""
+    """Collective. If `operator` is None, `cost` says how many products would justify a retry."""
 
     def __init__(
-        self, A: PETSc.Mat, P: PETSc.Mat, pc_type: str, pc: Apply, on_left: bool, reducer: Reducer
+        self,
+        A: PETSc.Mat,
+        P: PETSc.Mat,
+        pc_type: str,
+        pc: Apply,
+        on_left: bool,
+        reducer: Reducer,
+        horizon: float,
     ) -> None:
+        self.cost, self._horizon = math.inf, horizon
         self.operator: PackedOperator | None = None
         self._halo: Halo | None = None
         self._reducer, self._pc, self._on_left = reducer, pc, on_left
@@ -102,10 +112,14 @@ class Packing:
         return PackedOperator(layout, *blocks, halo.exchange, 1.0, weights=weights)
 
     def _ilu(self, rows: LocalRows, P: CSR, halo: Halo) -> PackedOperator | None:
+        layout = sliced.factor_layout(P, self._first)
+        if self._horizon < _SERIAL_COST and not self._everywhere(not layout.serial):
+            self.cost = _SERIAL_COST
+            return None
         found = sliced.ilu(P)
         if not self._everywhere(found is not None) or found is None:
             return None
-        layout, scale = sliced.factor_layout(P, self._first), self._scale(rows)
+        scale = self._scale(rows)
         lower, upper = (Sliced(found[0], part, layout) for part in (Part.BELOW, Part.ABOVE))
         factors = Factors(lower, upper, found[1] / scale, self._on_left)
         del found

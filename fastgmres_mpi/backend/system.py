@@ -157,21 +157,28 @@ class PetscSystem:
 
     def packing_cost(self) -> float:
         if self._packing:
-            return 0 if self._packing.operator else math.inf
+            return 0 if self._packing.operator else self._packing.cost
         if self._transposed or self._side == Side.SYMMETRIC or self._projects:
             return math.inf
         A, P = self._operators
         return packing.cost(A, P, self._pc.getType())
 
-    def packed(self) -> PackedOperator | None:
+    def packed(self, horizon: float) -> PackedOperator | None:
         def apply_pc(v: NDArray, out: NDArray) -> None:
             self._chain(v, out, self._pc.apply)
 
-        if not self._packing:
+        if not (self._packing and self._packing.operator):
+            self._drop_packing()
             A, P = self._operators
             with self.phase("Pack"):
                 self._packing = packing.Packing(
-                    A, P, self._pc.getType(), apply_pc, self._side == Side.LEFT, self._reducer
+                    A,
+                    P,
+                    self._pc.getType(),
+                    apply_pc,
+                    self._side == Side.LEFT,
+                    self._reducer,
+                    horizon,
                 )
         return self._packing.operator
 

@@ -118,6 +118,7 @@ def _peer(name: str, case: Case, operator: PETSc.Mat) -> Iterator[PETSc.KSP]:
         pc.setOptionsPrefix(None)  # the user's preconditioner options are for every method
         preconditioners.select(pc, case.pc)
         pc.setFromOptions()
+        pc.setUseAmat(False)  # or a smoother's products would be counted too
         if case.pc != "none":
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setTolerances(rtol=case.rtol, atol=0, divtol=1e30, max_it=10**9)

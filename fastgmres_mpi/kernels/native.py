@@ -20,7 +20,9 @@ def _fields(**types: Any) -> list[tuple[str, Any]]:
 
 
 class SketchStruct(ctypes.Structure):
-    _fields_ = _fields(key=c_uint64, first=c_int64, size=c_int64, run=c_int64, sums=c_void_p)
+    _fields_ = _fields(
+        key=c_uint64, first=c_int64, size=c_int64, run=c_int64, sums=c_void_p, drawn=c_void_p
+    )
 
 
 class CSRStruct(ctypes.Structure):
@@ -28,7 +30,9 @@ class CSRStruct(ctypes.Structure):
 
 
 class SlicedStruct(ctypes.Structure):
-    _fields_ = _fields(slices=c_int64, index=c_void_p, slots=c_void_p, loose=c_void_p)
+    _fields_ = _fields(
+        words=c_int64, index=c_void_p, slots=c_void_p, loose=c_void_p, chain=c_void_p
+    )
 
 
 class PackedStruct(ctypes.Structure):
@@ -36,6 +40,7 @@ class PackedStruct(ctypes.Structure):
         length=c_int64, side=c_int64,
         own=SlicedStruct, ghost=SlicedStruct, lower=SlicedStruct, upper=SlicedStruct,
         pivots=c_void_p, work=c_void_p,
+        borders=c_int64, border_at=c_void_p, far=c_void_p,
         sends=c_int64, send_from=c_void_p, outbox=c_void_p, inbox=c_void_p,
         messages=c_int64, requests=c_void_p, statuses=c_void_p,
         start_all=c_void_p, wait_all=c_void_p,
@@ -62,6 +67,7 @@ _SIGNATURES = {
     "narrow_rows": "-ippp",
     "widen_rows": "-ippdp",
     "period": "ip",
+    "is_chained": "ip",
     "levels": "-ppp",
     "ilu": "eppppp",
     "pack": "epiippdppp",
@@ -116,4 +122,9 @@ def routine(name: str, dtype: Any = None) -> Callable[..., Any]:
 
 
 def address(array: NDArray | None) -> int | None:
-    return None if array is None else array.ctypes.data
+    if array is None:
+        return None
+    try:  # several times quicker than `array.ctypes`, but only for one writable run of memory
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    except (TypeError, ValueError):
+        return array.ctypes.data

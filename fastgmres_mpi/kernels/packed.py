@@ -57,9 +57,13 @@ class PackedOperator:
         self._weights, self._factors = weights, factors
         self._work, self._pivots = block(2, layout.length, self.dtype)
         send_from = layout.place[exchange.send_rows]
-        self._keep_alive = own, ghost, exchange, send_from
+        border_at = layout.place[ghost.rows]
+        far = np.zeros(len(border_at) + native.RUN, self.dtype)
+        self._drawn = np.zeros(layout.length // native.RUN, np.uint64)
+        self._keep_alive = own, ghost, exchange, send_from, border_at, far
         self._struct = op = native.PackedStruct(layout.length, 0, own.struct, ghost.struct)
         op.work, op.pivots = address(self._work), address(self._pivots)
+        op.borders, op.border_at, op.far = len(border_at), address(border_at), address(far)
         op.sends, op.send_from = len(send_from), address(send_from)
         op.outbox, op.inbox = address(exchange.outbox), address(exchange.inbox)
         op.requests, op.statuses = address(exchange.requests), address(exchange.statuses)
@@ -96,7 +100,11 @@ class PackedOperator:
             z *= self._weights
 
     def steps(self, B: NDArray, k: int, c: NDArray, sketch: Sketch, sums: NDArray) -> None:
-        """B[j+1] = c0 A B[j] + c1 B[j] + c2 B[j-1] from j = k, for each row of c, sketched."""
+        """B[j+1] = c0 A B[j] + c1 B[j] + c2 B[j-1] from j = k, for each row of c.
+
+        sums[i] += S B[k+i], for i up to len(c). A new sketch must begin at k = 0.
+        """
+        sketch.keep_draws_in(self._drawn)
         c = (c * np.array([1 / self.gain, 1, 1])).astype(self.dtype)
         vectors = address(B), stride_of(B), k, len(c), address(c)
         steps = native.kernel("steps", self.dtype)

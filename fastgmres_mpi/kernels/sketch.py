@@ -1,12 +1,14 @@
 """The Clarkson-Woodruff sketch, fused with the basis recurrence."""
 
 import ctypes
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import native
 from .native import RUN, address
+from .storage import zeros
 
 
 def mix(key: int, counters: NDArray) -> NDArray:
@@ -27,10 +29,14 @@ class Sketch:
 
     def __init__(self, size: int, key: int, first: int, run: int, dtype: DTypeLike) -> None:
         self.size = size
-        self._sums = np.zeros(size + RUN, dtype)
+        self._sums = zeros(size + RUN, dtype)
         self._struct = native.SketchStruct(key, first, size, run, address(self._sums))
         self.pointer = ctypes.addressof(self._struct)
         self._table: tuple[NDArray, NDArray] | None = None
+
+    def keep_draws_in(self, table: NDArray) -> None:
+        """Room for a bucket and signs for each run, which packed steps draw only once."""
+        self._struct.drawn = address(table)
 
     def apply(self, w: NDArray, out: NDArray) -> None:
         """out += S w. `out` is in double precision."""
@@ -50,6 +56,28 @@ class Sketch:
         if np.iscomplexobj(w):
             out += 1j * np.bincount(buckets, signs * w.imag, self.size)
 
+    def stepper(self, B: NDArray, k: int, c: NDArray, sums: NDArray) -> Callable[[int], None]:
+        """step(i) is `recur` for B[k+i+1], with c[i] and sums[i], less Python's overheads."""
+        if not (native.compiled and self.pointer):
+            return lambda i: self.recur(B[k + i + 1], B[k + i], B[max(k + i - 1, 0)], c[i], sums[i])
+        recur, n, row = native.kernel("recur", B.dtype), B.shape[1], B.strides[0]
+        first, terms, out = (array.ctypes.data for array in (B, c, sums))
+
+        def step(i: int) -> None:
+            b = first + (k + i) * row
+            previous = b - row if k + i else b
+            recur(
+                n,
+                b + row,
+                b,
+                previous,
+                terms + i * c.strides[0],
+                self.pointer,
+                out + i * sums.strides[0],
+            )
+
+        return step
+
     def _draw(self, length: int) -> tuple[NDArray, NDArray]:
         s = self._struct
         runs, lanes = np.divmod(np.arange(s.first, s.first + length), s.run)
@@ -64,7 +92,7 @@ class NoSketch(Sketch):
 
     def __init__(self, size: int, first: int) -> None:
         self.size = size
-        self._first = first
+        self.pointer, self._first = 0, first
 
     def recur(
         self, w: NDArray, x: NDArray, previous: NDArray, c: NDArray | None, out: NDArray

@@ -16,6 +16,7 @@ from .storage import round_up, zeros
 _WINDOW = 1024
 # Levels narrower than this, on average, would fill the slices mostly with padding.
 _NARROW = 6
+_WIDE = 12
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class Layout:
     def __init__(self, place: NDArray, first: int) -> None:
         self.first = first
         """The sketch's name for place 0, a multiple of RUN."""
+        self.chained = False
+        """Whether a slice's rows are coupled to each other only next door."""
+        self.serial = False
+        """Whether triangular solves must go row by row."""
         self.place = place.astype(np.int32, copy=False)
         self.length = round_up(int(place.max(initial=0)) + 1, RUN)
         self.row_at = np.full(self.length, -1, np.int32)
@@ -70,11 +75,20 @@ def product_layout(A: CSR, first: int) -> Layout:
 
 
 def factor_layout(P: CSR, first: int) -> Layout:
-    """Rows by wavefront, so that a triangular solve can take a whole slice at once."""
+    """An order in which a triangular solve can take a whole slice at once.
+
+    That is by wavefronts, except for wide stencils, whose diagonals those would break up.
+    """
+    if len(P.values) > _WIDE * len(P) and native.routine("is_chained")(P.reference()):
+        layout = _natural(len(P), first)
+        layout.chained = True
+        return layout
     level, before = np.zeros((2, len(P)), np.int32)
     native.routine("levels")(P.reference(), address(level), address(before))
     if len(P) < _NARROW * (level.max(initial=0) + 1):
-        return _natural(len(P), first)
+        layout = _natural(len(P), first)
+        layout.serial = len(P) > 0
+        return layout
     period = native.routine("period")(P.reference())
     if period:
         field = np.arange(len(P), dtype=np.int32) % period if period > 1 else None
@@ -91,17 +105,18 @@ def _permuted(place: NDArray, first: int) -> Layout:
     return Layout(place, 2**60 + first * RUN)  # clear of every other rank's places
 
 
+def _stable_order(keys: NDArray) -> NDArray:
+    """NumPy sorts 16-bit keys in linear time."""
+    return np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
+
+
 def _grouped(group: NDArray, shape: NDArray | None, first: int) -> Layout:
     """By group, then by shape. Each group starts a new slice."""
-
-    def stable_order(keys: NDArray) -> NDArray:  # NumPy sorts 16-bit keys in linear time
-        return np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
-
     if shape is None:
-        order = stable_order(group)
+        order = _stable_order(group)
     else:
-        order = stable_order(shape)
-        order = order[stable_order(group[order])]
+        order = _stable_order(shape)
+        order = order[_stable_order(group[order])]
     sizes = np.bincount(group)
     padding = -sizes % RUN
     place = np.empty(len(group), np.int32)
@@ -131,11 +146,20 @@ class Sliced:
         left: NDArray | None = None,
         right: NDArray | None = None,
     ) -> None:
-        room = 3 * len(A.values) + layout.length  # the worst case; the rest is never touched
+        self.rows = row_at = layout.row_at
+        if part == Part.GHOSTS:  # only the rows that have any, by length
+            lengths = np.diff(A.starts)
+            border = np.flatnonzero(lengths)
+            self.rows = border[_stable_order(lengths[border])]
+            row_at = np.full(round_up(len(border), RUN), -1, np.int32)
+            row_at[: len(border)] = self.rows
+        room = 3 * len(A.values) + len(row_at)  # the worst case; the rest is never touched
         sizes = (room, np.int32), (room, A.single), (len(A.values), A.single)
         self._arrays = [zeros(size, dtype, room > 2**21) for size, dtype in sizes]
+        if layout.chained and part in (Part.BELOW, Part.ABOVE):
+            self._arrays.append(zeros(layout.length, A.single))
         self.struct = native.SlicedStruct(0, *map(address, self._arrays))
-        where = layout.length, address(layout.row_at), address(layout.place)
+        where = len(row_at), address(row_at), address(layout.place)
         scales = factor, address(left), address(right)
         pack = native.routine("pack", A.single)
         if pack(A.reference(), part, *where, *scales, ctypes.byref(self.struct)):

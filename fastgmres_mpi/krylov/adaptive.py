@@ -13,9 +13,12 @@ from .strategy import Strategy
 # Shortest and longest inner solves. A packed step is so cheap that outer steps are the cost to
 # save; an exact one is not, and long inner solves waste products on indefinite systems.
 _EXACT_LENGTHS = 24, 100
-_PACKED_LENGTHS = 80, 200
+_PACKED_LENGTHS = 100, 180
+_FIRST_LENGTH = 40
+_SMALL_LENGTH = 64
 # The second half of an inner solve must cut its residual by this factor to earn a longer one.
 _WORTHWHILE = 0.9
+_GROWTH = 1.2
 # Steps on the exact operator that show whether the solve will be long enough to pay for packing.
 _PROBE = 3
 _SINGLE_COND_LIMIT = 1e7
@@ -36,7 +39,8 @@ class Adaptive(Strategy):
                 self._replace_basis(None)
             self._may_pack = self._settings.pack and self._system.size > self._settings.sketch_size
             self._spectrum = Spectrum(self._settings, self._reducer)
-            self._spent = self._length = self._stunted = 0
+            self._spent = self._stunted = 0
+            self._length = _FIRST_LENGTH
             self._single_limit = _SINGLE_COND_LIMIT
         self._pack_next = False
         super().begin(new_operator)
@@ -46,15 +50,18 @@ class Adaptive(Strategy):
 
     def finish(self, stopped_by: str) -> float:
         basis, qr = self._basis, self._qr
-        self._pack_next = stopped_by == "C1" and self._packing_pays()
+        self._pack_next = stopped_by in ("C1", "C2") and self._packing_pays()
         self._spent += basis.k
         residual = super().finish(stopped_by)
         self._expected = residual * self._optimism(qr.k)
         self._stunted = self._stunted + 1 if stopped_by == "C2" and qr.k < _STUNTED else 0
         if qr.k == self.kmax:
             halfway = self._curve[qr.k // 2] * self._optimism(qr.k // 2)
-            self._length = round(qr.k * (1.25 if self._expected < _WORTHWHILE * halfway else 0.8))
-        if stopped_by == "C2" or (basis.name == "arnoldi" and stopped_by == "C1"):
+            self._length = round(
+                qr.k * (_GROWTH if self._expected < _WORTHWHILE * halfway else 0.8)
+            )
+        short = stopped_by == "C2" and qr.k < 0.7 * self._lengths[1]
+        if short or (basis.name == "arnoldi" and stopped_by in ("C1", "C2")):
             self._spectrum.learn(basis, qr)
         return residual
 
@@ -66,10 +73,8 @@ class Adaptive(Strategy):
                 self.retreat()
         elif self._basis.packed and self._stunted >= _STUNTED_SOLVES:
             self.retreat()
-        elif self._pack_next:
-            self._may_pack = False
-            if operator := self._system.packed():
-                self._replace_basis(operator)
+        elif self._pack_next and (operator := self._system.packed(self._horizon)):
+            self._replace_basis(operator)
 
     def retreat(self) -> None:
         self._may_pack = False
@@ -80,22 +85,47 @@ class Adaptive(Strategy):
         else:
             super().retreat()
 
+    @property
+    def _lengths(self) -> tuple[int, int]:
+        """With few rows a rank, the QR's k^2 soon outweighs the outer steps that it saves."""
+        shortest, longest = _PACKED_LENGTHS if self._basis.packed else _EXACT_LENGTHS
+        longest = min(longest, max(round(1.3 * math.sqrt(self._rows)), _SMALL_LENGTH))
+        return min(shortest, longest), longest
+
+    @property
+    def _rows(self) -> int:
+        return self._system.size // self._reducer.comm.size
+
     def _choose(self) -> None:
         super()._choose()
         if self._basis.packed:
             self.cond_limit = min(self.cond_limit, self._single_limit)
         if self._sketch_size < self._system.size:
-            shortest, longest = _PACKED_LENGTHS if self._basis.packed else _EXACT_LENGTHS
-            length = self._length or (shortest + longest) // 2
-            self.kmax = min(self.kmax, max(length, shortest), longest)
-            rows = self._system.size // self._reducer.comm.size
-            affordable = max(_QR_WORK_A_ROW * rows // self.kmax, _LEAST_OVERSAMPLING * self.kmax)
+            shortest, longest = self._lengths
+            self.kmax = min(self.kmax, max(self._length, shortest), longest)
+            affordable = max(
+                _QR_WORK_A_ROW * self._rows // self.kmax, _LEAST_OVERSAMPLING * self.kmax
+            )
             self._sketch_size = min(self._sketch_size, max(affordable, 256))
 
     def _packing_pays(self) -> bool:
-        if not self._may_pack:
+        if not self._may_pack or self._basis.packed:
             return False
-        return self._spent + self._steps_to_target() > 2 * self._system.packing_cost()
+        self._horizon = self._spent + self._steps_to_go()
+        return self._horizon > self._system.packing_cost()
+
+    def _steps_to_go(self) -> float:
+        """The very first steps gain the most, so there the fall is fitted by a power of k."""
+        k, residuals = self._qr.k, self._qr.residuals
+        if k < 2 or not residuals[k] < residuals[0]:
+            return math.inf
+        half, whole, needed = (
+            math.log(residuals[0] / r) for r in (residuals[k // 2], residuals[k], self.goal())
+        )
+        power = (
+            math.log(whole / half) / math.log(k / (k // 2)) if half > 0 and not self._spent else 1.0
+        )
+        return k * (needed / whole) ** (1 / min(max(power, 0.5), 1)) - k
 
     def _replace_basis(self, operator: PackedOperator | None) -> None:
         recurrence = self._basis.recurrence
@@ -109,4 +139,4 @@ class Adaptive(Strategy):
         else:
             self._basis = PolynomialBasis(self._system, self._reducer, self._most)
         self._basis.use(recurrence)
-        self._reach = self._length = 0
+        self._reach, self._length = 0, _FIRST_LENGTH

@@ -1,5 +1,6 @@
 """Krylov bases B_k for the inner solve. Each `extend` costs one reduction."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 
@@ -123,12 +124,10 @@ class PolynomialBasis(Basis):
         count = count if self._growth else 1
         k, end = self.k, self.k + count
         c = self._coefficients(count)
-        fresh = self._SB[k + 2 if k else 1 : end + 2]
-        fresh[:] = 0
-        if not k:
-            self._sketch.apply(self.B[0], fresh[0])
-        self._steps(c, fresh[-count:])
-        fresh[:] = self._reduce(fresh)
+        local = np.zeros((count + 1, self._sketch.size), self._wide)
+        self._steps(c, local)
+        known = 1 if k else 0
+        self._SB[k + 1 + known : end + 2] = self._reducer.sum(local[known:], self.B.dtype)
         self.k, self.Sv = end, self._SB[1]
 
         SB, SAB = self._SB, self._SAB[k:end]
@@ -168,15 +167,15 @@ class PolynomialBasis(Basis):
     def _shape(self, system: System) -> tuple[int, np.dtype]:
         return system.length, system.dtype
 
-    def _reduce(self, sketches: NDArray) -> NDArray:
-        return self._reducer.sum(sketches)
-
     def _steps(self, c: NDArray, sums: NDArray) -> None:
+        """sums[i] += this rank's share of S b_(k+i); the first is needed only at k = 0."""
         B = self.B
-        for k, (terms, out) in enumerate(zip(c.astype(B.dtype), sums, strict=True), self.k):
-            b, w = B[k], B[k + 1]
+        if not self.k:
+            self._sketch.apply(B[0], sums[0])
+        finish = self._sketch.stepper(B, self.k, c.astype(B.dtype), sums[1:])
+        for i, (b, w) in enumerate(itertools.pairwise(B[self.k : self.k + len(c) + 1])):
             self._system.apply_preconditioned(b, w)
-            self._sketch.recur(w, b, B[k - 1] if k else b, terms, out)
+            finish(i)
 
 
 class PackedBasis(PolynomialBasis):

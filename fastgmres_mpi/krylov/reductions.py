@@ -41,9 +41,10 @@ class Reducer:
         self.stop = self.save = False
         self._wishes = wishes or _no_wishes
 
-    def sum(self, local: NDArray) -> NDArray:
+    def sum(self, local: NDArray, dtype: np.dtype | None = None) -> NDArray:
+        """In `dtype`, if the values are worth no more than that."""
         self.count += 1
-        total = message = np.empty(local.size + 2, local.dtype)
+        total = message = np.empty(local.size + 2, dtype if dtype is not None else local.dtype)
         message[:-2], message[-2:] = local.reshape(-1), self._wishes()
         if not self._alone:
             total = np.empty_like(message)

@@ -14,6 +14,7 @@ from .settings import Settings
 from .system import System
 
 _CAUTION = 1e-4  # each retreat multiplies the condition limit by this
+_AIM = 0.9  # a little below the target, since a near miss costs a whole outer step
 
 
 class Strategy:
@@ -44,7 +45,7 @@ class Strategy:
 
     def start(self, v: NDArray, target: float) -> Basis:
         self._choose()
-        self._target = max(target, 8 * self._basis.eps)
+        self._target = max(_AIM * target, 8 * self._basis.eps)
         self._solves += 1
         key = int(mix(self._settings.seed, np.array([self._solves]))[0])
         self._basis.start(v, self._sketch_size, key, self._run)
@@ -60,7 +61,7 @@ class Strategy:
         if self._settings.batch:
             return min(self._settings.batch, self.kmax - k)
         seen = max(k, len(self._curve) - 1, self._reach, 1)
-        wanted = min(self._steps_to_target(), self._steps_to_cond_limit(), seen + 1)
+        wanted = min(0.8 * self._steps_to_target(), self._steps_to_cond_limit(), seen + 1)
         return max(min(math.ceil(wanted), self.kmax - k), 1)
 
     def near_cond_limit(self) -> bool:
@@ -100,7 +101,7 @@ class Strategy:
         """At the recent rate, or as the last solve went."""
         k, residuals = self._basis.k, self._qr.residuals
         if not k:
-            return 0.9 * np.count_nonzero(self._curve > self._target) + (
+            return np.count_nonzero(self._curve > self._target) + (
                 math.inf if self._curve[-1] > self._target else 0
             )
         fall = math.log(residuals[k // 2] / residuals[k]) / (k - k // 2)

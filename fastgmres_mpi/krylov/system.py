@@ -38,7 +38,7 @@ class System(Protocol):
         """Marks a stretch of work for a profiler."""
 
     def packing_cost(self) -> float:
-        """The price of `packed`, in products: zero once it is made, infinite if it can't be."""
+        """Products in which `packed` would repay itself: infinite if it can't be made."""
 
-    def packed(self) -> PackedOperator | None:
-        """A cheap copy of L A R."""
+    def packed(self, horizon: float) -> PackedOperator | None:
+        """A cheap copy of L A R, if one can be made that repays itself in `horizon` products."""

@@ -130,6 +130,7 @@ def test_every_processor_gets_the_same_bits_from_the_small_problem(monkeypatch, 
 
 def pattern(kind):
     line = sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], (23, 23))
+    long_line = sp.diags([1.0, 1.0, 1.0], [-1, 0, 1], (110, 110))
     rng = np.random.default_rng(2)
 
     def scattered(n, count):
@@ -140,6 +141,8 @@ def pattern(kind):
     return {
         "stencil": lambda: sp.kronsum(sp.kronsum(line, line), line.tocsr()[:3, :3]),
         "blocks": lambda: sp.kron(sp.kronsum(line, line), np.ones((3, 3))),
+        "wide": lambda: sp.kron(sp.diags([1.0] * 5, range(-2, 3), (20, 20)), long_line),
+        "wavefronts": lambda: sp.kronsum(*[sp.diags([1.0] * 5, range(-2, 3), (110, 110))] * 2),
         "chain": lambda: sp.diags([1.0] * 4, [-2, -1, 1, 20], (333, 333)),
         "scattered": lambda: scattered(900, 6000),
         "far": lambda: scattered(70000, 200000),  # beyond 16-bit columns
@@ -168,12 +171,12 @@ def check_steps(operator, apply, n, dtype):
     c, v = random((2, 3), dtype, 3), random(n, dtype, 4)
     c[0, 2] = 0
     B, layout = block(3, operator.layout.length, operator.dtype), operator.layout
-    sums, sketch = np.zeros((2, 50), dtype), Sketch(50, 9, layout.first, 16, operator.dtype)
+    sums, sketch = np.zeros((3, 50), dtype), Sketch(50, 9, layout.first, 16, operator.dtype)
     operator.narrow(v, B[0])
     operator.steps(B, 0, c, sketch, sums)
     first = c[0, 0] * apply(v) + c[0, 1] * v
     second = c[1, 0] * apply(first) + c[1, 1] * first + c[1, 2] * v
-    for found, expected, sketched in zip(B[1:], (first, second), sums, strict=True):
+    for found, expected, sketched in zip(B, (v, first, second), sums, strict=True):
         assert_close(found[layout.place], expected, operator.dtype)
         assert not found[layout.row_at < 0].any()
         alone = np.zeros(50, dtype)
@@ -181,7 +184,7 @@ def check_steps(operator, apply, n, dtype):
         assert_close(sketched, alone, operator.dtype)
 
 
-KINDS = ["stencil", "blocks", "chain", "scattered", "arrow", "tiny"]
+KINDS = ["stencil", "blocks", "wide", "wavefronts", "chain", "scattered", "arrow", "tiny"]
 
 
 @pytest.mark.parametrize("dtype", DOUBLES)

@@ -17,6 +17,7 @@ typedef struct {
   int64_t size;
   int64_t run; /* RUN, or 1 where each row draws its own bucket */
   void *sums;  /* size + RUN zeros, in the vector's precision */
+  struct { uint32_t bucket, signs; } *drawn; /* for each run of a packed vector */
 } Sketch;
 
 /* A sparse matrix as a stream of slices of RUN rows. In `index`, a slice is
@@ -24,19 +25,27 @@ typedef struct {
      each diagonal:   column of lane 0, slot
      each gather:     slot, RUN columns (16-bit, counted from base)
      each loose row:  lane, length, columns
-   A slot is RUN entries of `slots`; equal ones are stored once. Loose rows read `loose` in order. */
+   and GANG neighbouring slices that lie on the same diagonals, and on nothing else, become
+     first row, -diagonals
+     each diagonal:   column of lane 0, GANG slots
+   A slot is where RUN entries begin in `slots`; equal ones are stored once. Loose rows read `loose`
+   in order. */
 typedef struct {
-  int64_t slices;
+  int64_t words; /* of index */
   int32_t *index;
   void *slots, *loose;
+  void *chain; /* of a triangle, or NULL: minus the diagonal next to the main one, held apart */
 } Sliced;
-enum { HEADER = 5 };
+enum { HEADER = 5, GANG = 4 };
 
 /* The inner operator: A, with or without ILU(0) factors L D U, and its halo exchange. */
 typedef struct {
   int64_t length, side;
   Sliced own, ghost, lower, upper;
   void *pivots, *work; /* pivots holds 1 / D */
+  int64_t borders; /* rows of `ghost`, whose product goes to `far` and from there to `border_at` */
+  int32_t *border_at;
+  void *far;
   int64_t sends;
   int32_t *send_from;
   void *outbox, *inbox;

@@ -54,6 +54,16 @@ INLINE vec times(vec a, vec x) {
 #endif
 }
 
+/* sum + a x. Its rounding may depend on the processor, so it is for a rank's own rows only. */
+#define plus NAME(plus)
+INLINE vec plus(vec sum, vec a, vec x) {
+#if defined(FUSED_FLOATS) && SINGLE && !COMPLEX
+  return FUSED_FLOATS(a, x, sum);
+#else
+  return sum + times(a, x);
+#endif
+}
+
 #define conjugate NAME(conjugate)
 INLINE vec conjugate(vec a) {
   vec sign = {0};

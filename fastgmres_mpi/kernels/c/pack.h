@@ -19,7 +19,7 @@ typedef struct {
 typedef struct {
   int32_t *index;
   scalar *slots, *loose;
-  int64_t slots_used;
+  int64_t slots_used, unplaced;
   int32_t recent[REMEMBERED];
   Diagonals diagonals;
   scalar staged[MOST_DIAGONALS][RUN];
@@ -37,7 +37,7 @@ static int32_t NAME(store_slot)(NAME(Packer) *p, const scalar *values) {
     *recent = p->slots_used++;
     memcpy(p->slots + (int64_t)*recent * RUN, values, sizeof words);
   }
-  return *recent;
+  return *recent * RUN;
 }
 
 #define EACH_ENTRY(entry, lane) \
@@ -48,8 +48,9 @@ static int NAME(put_diagonals)(NAME(Packer) *p) {
   int64_t longest = 0, total = p->starts[RUN];
   for (int lane = 0; lane < RUN; lane++) {
     if (p->starts[lane + 1] - p->starts[lane] > longest) longest = p->starts[lane + 1] - p->starts[lane];
+    int likely = 0;
     EACH_ENTRY(entry, lane)
-      if (entry->state == FREE) entry->state = count_entry(d, entry->column - lane);
+      if (entry->state == FREE) likely = 1 + (entry->state = count_entry(d, entry->column - lane, likely));
   }
   /* A stencil's thin diagonals, at a boundary, still cost less than any other form. */
   const int stencil = 2 * d->count <= 5 * longest + 2 && RUN * d->count <= 3 * total + RUN && total > 2;
@@ -57,6 +58,7 @@ static int NAME(put_diagonals)(NAME(Packer) *p) {
   for (int i = 0; i < d->count; i++) {
     d->found[i].slot = stencil || d->found[i].entries >= DENSE_DIAGONAL ? taken++ : -1;
     d->cells[d->found[i].cell] = 0;
+    if (d->found[i].slot >= 0) p->unplaced -= d->found[i].entries;
   }
   memset(p->staged, 0, taken * sizeof p->staged[0]);
   for (int lane = 0; lane < RUN; lane++)
@@ -66,11 +68,14 @@ static int NAME(put_diagonals)(NAME(Packer) *p) {
       if (slot >= 0) p->staged[slot][lane] = entry->value;
       entry->state = slot >= 0 ? PLACED : FREE;
     }
-  for (int i = 0; i < d->count; i++)
-    if (d->found[i].slot >= 0) {
-      *p->index++ = d->found[i].offset;
-      *p->index++ = NAME(store_slot)(p, p->staged[d->found[i].slot]);
-    }
+  const int32_t *first = p->index;
+  for (int i = 0; i < d->count; i++) {
+    if (d->found[i].slot < 0) continue;
+    int32_t *to = p->index; /* in order, so that gangs can be recognised */
+    for (; to > first && to[-2] > d->found[i].offset; to -= 2) to[0] = to[-2], to[1] = to[-1];
+    to[0] = d->found[i].offset, to[1] = NAME(store_slot)(p, p->staged[d->found[i].slot]);
+    p->index += 2;
+  }
   d->count = 0;
   return taken;
 }
@@ -127,39 +132,53 @@ static int NAME(put_loose)(NAME(Packer) *p, int backwards) {
 int NAME(pack)(const CSR *A, int64_t part, int64_t length, const int32_t *row_at, const int32_t *place,
                double factor, const wide *left, const wide *right, Sliced *out) {
   const wide *values = A->values;
+  const int32_t *starts = A->starts, *columns = A->columns;
+  scalar *chain = out->chain;
   int64_t longest = 0;
   for (int64_t i = 0; i < A->rows; i++)
     if (A->starts[i + 1] - A->starts[i] > longest) longest = A->starts[i + 1] - A->starts[i];
   NAME(Packer) *p = calloc(1, sizeof *p + RUN * longest * sizeof p->entries[0]);
   if (!p) return 1;
   p->index = out->index, p->slots = out->slots, p->loose = out->loose;
-  out->slices = 0;
+  int32_t *recent[GANG] = {0}; /* the last slices that are in no gang, oldest first */
   for (int64_t i = 0, idle = 0; i < length; i += RUN) {
     const int64_t at = part == ABOVE ? length - RUN - i : i;
+    const int scattered = row_at[at + RUN - 1] - row_at[at] != RUN - 1;
     int32_t count = 0;
     for (int lane = 0; lane < RUN; p->starts[++lane] = count) {
       const int32_t row = row_at[at + lane];
+      const int64_t soon = at + lane + (part == ABOVE ? -2 * RUN : 2 * RUN), later = 2 * soon - at - lane;
+      if (scattered && later >= 0 && later < length && row_at[soon] >= 0 && row_at[later] >= 0) {
+        /* In wavefront order, each row lies far from the last. */
+        const int32_t e = A->starts[row_at[soon]];
+        __builtin_prefetch(A->starts + row_at[later]), __builtin_prefetch(place + row_at[soon]);
+        __builtin_prefetch(A->columns + e), __builtin_prefetch(values + e), __builtin_prefetch(values + e + 7);
+      }
       if (row < 0) continue;
       const wide scale = left ? factor * left[row] : factor;
-      for (int32_t e = A->starts[row], end = A->starts[row + 1]; e < end; e++) {
-        const int32_t j = A->columns[e];
+      for (int32_t e = starts[row], end = starts[row + 1]; e < end; e++) {
+        const int32_t j = columns[e];
         if ((part == BELOW && j >= row) || (part == ABOVE && j <= row) || values[e] == 0) continue;
         const int32_t column = part == GHOSTS ? j : place[j];
-        const int serial = part >= BELOW && column / RUN == at / RUN;
+        const int serial = part >= BELOW && (uint32_t)(column - at) < RUN;
         const wide value = right ? scale * values[e] * right[j] : scale * values[e];
-        p->entries[count++] = (NAME(Entry)){column, serial ? SERIAL : FREE, value};
+        if (chain && abs(j - row) == 1) chain[at + lane] = -value;
+        else p->entries[count++] = (NAME(Entry)){column, serial ? SERIAL : FREE, value};
       }
     }
-    if (part == GHOSTS && !count) continue;
     int32_t *header = p->index;
     p->index += HEADER;
-    header[0] = at;
+    header[0] = at, p->unplaced = count;
     header[1] = idle < RETRY || idle % RETRY == 0 ? NAME(put_diagonals)(p) : 0;
     idle = header[1] || count <= RUN ? 0 : idle + 1;
-    header[2] = NAME(put_gathers)(p, header + 4);
-    header[3] = NAME(put_loose)(p, part == ABOVE);
-    out->slices++;
+    header[2] = p->unplaced ? NAME(put_gathers)(p, header + 4) : 0;
+    header[3] = p->unplaced ? NAME(put_loose)(p, part == ABOVE) : 0;
+    memmove(recent, recent + 1, (GANG - 1) * sizeof *recent);
+    recent[GANG - 1] = header;
+    int32_t *end = recent[0] ? merge_gang(recent[0], p->index, part) : p->index;
+    if (end != p->index) p->index = end, memset(recent, 0, sizeof recent);
   }
+  out->words = p->index - out->index;
   free(p);
   return 0;
 }

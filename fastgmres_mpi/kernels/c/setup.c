@@ -13,7 +13,7 @@ int best_isa(void) {
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512vl"))
     return 2;
-  if (__builtin_cpu_supports("avx2")) return 1;
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) return 1;
 #endif
   return 0;
 }
@@ -38,6 +38,16 @@ int64_t period(const CSR *A) {
   return best;
 }
 
+/* Whether the only rows within RUN of each other that A couples are next-door ones. */
+int64_t is_chained(const CSR *A) {
+  for (int32_t i = 0; i < A->rows; i++) {
+    int near = 0;
+    for (int32_t e = A->starts[i]; e < A->starts[i + 1]; e++) near |= (uint32_t)(abs(A->columns[e] - i) - 2) < RUN - 2;
+    if (near) return 0;
+  }
+  return 1;
+}
+
 /* Rows of one level depend on no other of it, in L or in U. `level` starts as zeros.
    `before` receives the length of each row of L. */
 void levels(const CSR *A, int32_t *level, int32_t *before) {
@@ -54,6 +64,42 @@ void levels(const CSR *A, int32_t *level, int32_t *before) {
 
 enum { WHOLE, GHOSTS, BELOW, ABOVE };
 
+/* Whether the slices from `first`, each `words` long, can be done together. */
+static int is_gang(const int32_t *first, int64_t words, int64_t part) {
+  const int step = part == ABOVE ? -RUN : RUN;
+  const int64_t low = part == ABOVE ? first[0] + (GANG - 1) * step : first[0];
+  for (int g = 0; g < GANG; g++) {
+    const int32_t *slice = first + g * words;
+    if (slice[1] != first[1] || slice[2] || slice[3]) return 0;
+    for (int64_t w = HEADER; w < words; w += 2) {
+      if (slice[w] != first[w] + g * step) return 0;
+      const int reads_gang = slice[w] + RUN > low && slice[w] < low + GANG * RUN;
+      if (part >= BELOW && reads_gang) return 0;
+    }
+  }
+  return 1;
+}
+
+/* If the GANG slices that end at `end` form a gang, rewrites them as one. Returns the new end. */
+static int32_t *merge_gang(int32_t *first, int32_t *end, int64_t part) {
+  enum { WIDEST = 256 };
+  const int64_t diagonals = first[1], words = HEADER + 2 * diagonals;
+  if (!diagonals || diagonals > WIDEST || end - first != GANG * words || !is_gang(first, words, part))
+    return end;
+  int32_t gang[2 + (1 + GANG) * WIDEST];
+  gang[1] = -diagonals;
+  for (int g = 0; g < GANG; g++) {
+    const int32_t *slice = first + (part == ABOVE ? GANG - 1 - g : g) * words;
+    if (!g) gang[0] = slice[0];
+    for (int64_t d = 0; d < diagonals; d++) {
+      if (!g) gang[2 + (1 + GANG) * d] = slice[HEADER + 2 * d];
+      gang[3 + (1 + GANG) * d + g] = slice[HEADER + 2 * d + 1];
+    }
+  }
+  memcpy(first, gang, (2 + (1 + GANG) * diagonals) * sizeof *gang);
+  return first + 2 + (1 + GANG) * diagonals;
+}
+
 /* The diagonals that the entries of one slice lie on, in an open hash table. */
 enum { TABLE = 2048, MOST_DIAGONALS = TABLE / 2 };
 typedef struct {
@@ -63,7 +109,8 @@ typedef struct {
 } Diagonals;
 
 /* Counts an entry and returns its diagonal, or -1 if the table is full. */
-static inline int count_entry(Diagonals *d, int32_t offset) {
+static inline int count_entry(Diagonals *d, int32_t offset, int likely) {
+  if (likely < d->count && d->found[likely].offset == offset) return d->found[likely].entries++, likely;
   uint32_t cell = (uint32_t)offset * 0x9E3779B1u >> 21;
   while (d->cells[cell] && d->found[d->cells[cell] - 1].offset != offset) cell = (cell + 1) % TABLE;
   if (!d->cells[cell]) {

@@ -4,11 +4,15 @@
 /* Single-precision sums are emptied this often, before their rounding outgrows the vector's. */
 #define FLUSH_RUNS 512
 
-/* `part` of the run whose hash is h */
-INLINE void NAME(sketch_part)(scalar *sums, uint64_t h, int part, vec v) {
+/* Adds one part of a run to `sums`, negated where `signs` has a bit. */
+INLINE void NAME(sketch_part)(scalar *sums, bits signs, int part, vec v) {
   mask lane = {0};
-  UNROLLED for (int i = 0; i < REALS; i++) lane[i] = 1 << (part * LANES + i / (1 + COMPLEX));
-  const mask negative = ((bits)(h & 0xFFFF) & lane) == lane;
+  UNROLLED for (int i = 0; i < REALS; i++) lane[i] = part * LANES + i / (1 + COMPLEX);
+#if BYTES > 16
+  const mask negative = signs << (8 * (bits)sizeof(bits) - 1 - lane);
+#else /* no shifts by lane */
+  const mask negative = (signs & 1 << lane) == 1 << lane;
+#endif
   AT(sums + part * LANES) += (vec)((mask)v ^ (negative & (mask)(-(vec){0})));
 }
 
@@ -40,7 +44,7 @@ TARGET void NAME(recur)(int64_t n, scalar *w, const scalar *x, const scalar *pre
           AT(w + i) = v = times(alpha, v) + times(beta, AT(x + i)) + times(gamma, AT(previous + i));
         else if (c)
           AT(w + i) = v = times(alpha, v);
-        if (out) NAME(sketch_part)(sums + bucket(h, s.size), h, part, v);
+        if (out) NAME(sketch_part)(sums + bucket(h, s.size), h & 0xFFFF, part, v);
       }
       if (SINGLE && out && ++runs % FLUSH_RUNS == 0) NAME(flush)(&s, out);
     } else {

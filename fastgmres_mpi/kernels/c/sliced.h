@@ -10,72 +10,148 @@
 #define PICK4(x, c) PICK2(x, c), PICK2(x, c + 2)
 #define PICK8(x, c) PICK4(x, c), PICK4(x, c + 4)
 #define PICK16(x, c) PICK8(x, c), PICK8(x, c + 8)
-/* Plain loads beat the gather instructions on AMD, and on Intel with current microcode. */
+/* Plain loads beat the gather instructions, by about 1.5 times on Zen 4. */
 #if LANES == 16
-#define PICK PICK16
+#define PICK(x, c) ((vec){PICK16(x, c)})
 #elif LANES == 8
-#define PICK PICK8
+#define PICK(x, c) ((vec){PICK8(x, c)})
 #elif LANES == 4
-#define PICK PICK4
+#define PICK(x, c) ((vec){PICK4(x, c)})
 #else
-#define PICK PICK2
+#define PICK(x, c) ((vec){PICK2(x, c)})
 #endif
 
 #ifndef SWEEPS
 #define SWEEPS
-enum { RECUR, ADD, LOWER, UPPER };
+enum { RECUR, PLAIN, LOWER, UPPER };
 typedef uint16_t narrow __attribute__((may_alias));
+/* Entries ahead at which the streams from memory are asked for. */
+enum { AHEAD = 512 };
 #endif
 
-/* One pass over M. By kind:
-     RECUR  out = c[0] M x + c[1] p + c[2] q, and sums += S p unless sums is NULL
-     ADD    out += c[0] M x
-     LOWER  out = p - M out
-     UPPER  out = q out - M out, entry by entry
-   Entries that depend on their own slice are loose, and so come after it is stored. */
-INLINE void NAME(sweep)(int kind, const Sliced *M, const scalar *x, scalar *out, const scalar *c,
-                        const scalar *p, const scalar *q, const Sketch *sketch, wide *sums) {
-  const int32_t *index = M->index;
+/* What one pass does with M x. By kind:
+     RECUR  out = c[0] M x + c[1] p + c[2] q, and p is sketched
+     PLAIN  out = M x
+     LOWER  out = p - M x, where x is out
+     UPPER  out = q out - M x, entry by entry, where x is out */
+typedef struct {
+  scalar *out;
+  const scalar *p, *q, *chain;
+  vec c[3];
+  Sketch sketch;
+} NAME(Pass);
+
+/* v moved by `by` lanes in the direction of the solve, with `fill` in the lanes left empty. */
+INLINE vec NAME(shifted)(int kind, vec v, int by, vec fill) {
+  const int move = (kind == LOWER ? by : -by) * (1 + COMPLEX);
+  mask from = {0};
+  UNROLLED for (int i = 0; i < REALS; i++) from[i] = i - move >= 0 && i - move < REALS ? i - move : REALS + i;
+#ifdef __clang__
+  UNROLLED for (int i = 0; i < REALS; i++) if (from[i] < REALS) fill[i] = v[from[i]];
+  return fill;
+#else
+  return __builtin_shuffle(v, fill, from);
+#endif
+}
+
+/* Solves x[i] = v[i] + link[i] x[i - 1] (i + 1 for UPPER) by recursive doubling. */
+INLINE vec NAME(follow_chain)(int kind, vec v, vec link, scalar before) {
+  UNROLLED for (int by = 1; by < LANES; by *= 2) {
+    v = plus(v, link, NAME(shifted)(kind, v, by, (vec){0}));
+    link = times(link, NAME(shifted)(kind, link, by, spread(1)));
+  }
+  return plus(v, link, spread(before));
+}
+
+INLINE void NAME(finish_slice)(int kind, const NAME(Pass) *pass, int64_t at, const vec *product) {
+  scalar *sums = kind == RECUR ? (scalar *)pass->sketch.sums + pass->sketch.drawn[(uint64_t)at / RUN].bucket : NULL;
+  const bits signs = kind == RECUR ? pass->sketch.drawn[(uint64_t)at / RUN].signs : 0;
+  if (kind == RECUR) __builtin_prefetch(pass->out + at + AHEAD, 1);
+  UNROLLED for (int part = 0; part < PARTS; part++) {
+    const int i = kind == UPPER ? PARTS - 1 - part : part;
+    const int64_t e = at + i * LANES;
+    if (kind == RECUR) {
+      const vec p = AT(pass->p + e), rest = plus(times(pass->c[1], p), pass->c[2], AT(pass->q + e));
+      AT(pass->out + e) = plus(rest, pass->c[0], product[i]);
+      NAME(sketch_part)(sums, signs, i, p);
+    } else if (kind == PLAIN) {
+      AT(pass->out + e) = product[i];
+    } else {
+      const vec own = kind == LOWER ? AT(pass->p + e) : times(AT(pass->q + e), AT(pass->out + e));
+      const scalar *before = pass->out + (kind == LOWER ? e - 1 : e + LANES);
+      vec v = own - product[i];
+      if (pass->chain) v = NAME(follow_chain)(kind, v, AT(pass->chain + e), *before);
+      AT(pass->out + e) = v;
+    }
+  }
+}
+
+INLINE const int32_t *NAME(gang)(int kind, const NAME(Pass) *pass, const int32_t *index,
+                                 const scalar *slots, const scalar *x) {
+  const int64_t at = index[0];
+  const int32_t *end = index + 2 - (1 + GANG) * (int64_t)index[1];
+  vec product[GANG][PARTS] = {0};
+  for (index += 2; index < end; index += 1 + GANG) {
+    const scalar *from = x + index[0];
+    UNROLLED for (int g = 0; g < GANG; g++) {
+      const scalar *a = slots + index[1 + g];
+      __builtin_prefetch(a + AHEAD);
+      UNROLLED for (int i = 0; i < PARTS; i++)
+        product[g][i] = plus(product[g][i], AT(a + i * LANES), AT(from + g * RUN + i * LANES));
+    }
+  }
+  UNROLLED for (int turn = 0; turn < GANG; turn++) {
+    const int g = kind == UPPER ? GANG - 1 - turn : turn;
+    NAME(finish_slice)(kind, pass, at + g * RUN, product[g]);
+  }
+  return index;
+}
+
+INLINE const int32_t *NAME(slice)(int kind, const NAME(Pass) *pass, const int32_t *index,
+                                  const scalar *slots, const scalar *x) {
+  const int32_t *header = index;
+  vec product[PARTS] = {0};
+  index += HEADER;
+  for (int d = header[1]; d > 0; d--, index += 2) {
+    const scalar *a = slots + index[1], *from = x + index[0];
+    __builtin_prefetch(a + AHEAD);
+    UNROLLED for (int i = 0; i < PARTS; i++)
+      product[i] = plus(product[i], AT(a + i * LANES), AT(from + i * LANES));
+  }
+  if (header[2] && header[4] >= 0) {
+    const scalar *base = x + header[4];
+    __asm__("" : "+r"(base)); /* or the compiler adds it to every column again */
+    for (int g = header[2]; g > 0; g--, index += 1 + RUN / 2) {
+      const narrow *columns = (const narrow *)(index + 1);
+      __builtin_prefetch(slots + *index + AHEAD), __builtin_prefetch(index + AHEAD);
+      UNROLLED for (int i = 0; i < PARTS; i++)
+        product[i] = plus(product[i], AT(slots + *index + i * LANES), PICK(base, columns + i * LANES));
+    }
+  } else {
+    for (int g = header[2]; g > 0; g--, index += 1 + RUN) {
+      __builtin_prefetch(slots + *index + AHEAD), __builtin_prefetch(index + AHEAD);
+      UNROLLED for (int i = 0; i < PARTS; i++)
+        product[i] = plus(product[i], AT(slots + *index + i * LANES), PICK(x, index + 1 + i * LANES));
+    }
+  }
+  NAME(finish_slice)(kind, pass, header[0], product);
+  return index;
+}
+
+/* One pass over M. Entries that depend on their own slice are loose, and so come after it. */
+INLINE void NAME(sweep)(int kind, const Sliced *M, const scalar *x, const NAME(Pass) *pass,
+                        scalar factor, const Sketch *sketch, wide *sums) {
+  const int32_t *index = M->index, *end = index + M->words;
   const scalar *slots = M->slots, *loose = M->loose;
-  const scalar factor = kind >= LOWER ? -1 : c[0];
-  const vec alpha = spread(factor);
-  const vec beta = spread(kind == RECUR ? c[1] : 0), gamma = spread(kind == RECUR ? c[2] : 0);
-  const Sketch s = kind == RECUR ? *sketch : (Sketch){0};
-  for (int64_t slice = 0, slices = M->slices; slice < slices; slice++) {
-    const int64_t at = index[0];
-    const int diagonals = index[1], gathers = index[2], rows = index[3], base = index[4];
-    index += HEADER;
-    vec sum[PARTS] = {0};
-    for (int d = 0; d < diagonals; d++, index += 2) {
-      const scalar *a = slots + (int64_t)index[1] * RUN, *from = x + index[0];
-      UNROLLED for (int i = 0; i < PARTS; i++) sum[i] += times(AT(a + i * LANES), AT(from + i * LANES));
+  for (int64_t flush_at = FLUSH_RUNS * RUN; index < end;) {
+    const int32_t *header = index;
+    if (kind == RECUR && header[0] >= flush_at) NAME(flush)(sketch, sums), flush_at += FLUSH_RUNS * RUN;
+    if (header[1] < 0) {
+      index = NAME(gang)(kind, pass, index, slots, x);
+      continue;
     }
-    for (int g = 0; g < gathers; g++) {
-      const scalar *a = slots + (int64_t)*index++ * RUN;
-      if (base >= 0) {
-        UNROLLED for (int i = 0; i < PARTS; i++)
-          sum[i] += times(AT(a + i * LANES), (vec){PICK(x + base, (const narrow *)index + i * LANES)});
-        index += RUN / 2;
-      } else {
-        UNROLLED for (int i = 0; i < PARTS; i++)
-          sum[i] += times(AT(a + i * LANES), (vec){PICK(x, index + i * LANES)});
-        index += RUN;
-      }
-    }
-    const uint64_t h = mix(s.key, (uint64_t)s.first / RUN + slice);
-    UNROLLED for (int i = 0; i < PARTS; i++) {
-      const int64_t e = at + i * LANES;
-      if (kind == RECUR) {
-        const vec current = AT(p + e);
-        AT(out + e) = times(alpha, sum[i]) + (times(beta, current) + times(gamma, AT(q + e)));
-        if (sums) NAME(sketch_part)((scalar *)s.sums + bucket(h, s.size), h, i, current);
-      } else if (kind == ADD) {
-        if (diagonals | gathers) AT(out + e) += times(alpha, sum[i]);
-      } else {
-        AT(out + e) = (kind == LOWER ? AT(p + e) : times(AT(q + e), AT(out + e))) - sum[i];
-      }
-    }
-    for (int r = 0; r < rows; r++) {
+    index = NAME(slice)(kind, pass, index, slots, x);
+    for (int r = header[3]; r > 0; r--) {
       const int lane = index[0], length = index[1];
       index += 2;
       scalar even = 0, odd = 0;
@@ -83,37 +159,46 @@ INLINE void NAME(sweep)(int kind, const Sliced *M, const scalar *x, scalar *out,
       for (; e + 2 <= length; e += 2)
         even += loose[e] * x[index[e]], odd += loose[e + 1] * x[index[e + 1]];
       if (e < length) even += loose[e] * x[index[e]];
-      out[at + lane] += factor * (even + odd);
+      pass->out[header[0] + lane] += factor * (even + odd);
       index += length, loose += length;
     }
-    if (kind == RECUR && sums && slice % FLUSH_RUNS == FLUSH_RUNS - 1) NAME(flush)(sketch, sums);
   }
-  if (kind == RECUR && sums) NAME(flush)(sketch, sums);
+  if (kind == RECUR) NAME(flush)(sketch, sums);
 }
 
 /* out = (L D U)^-1 in; the two may be the same. */
 TARGET void NAME(precondition)(const Packed *op, const scalar *in, scalar *out) {
-  NAME(sweep)(LOWER, &op->lower, out, out, NULL, in, NULL, NULL, NULL);
-  NAME(sweep)(UPPER, &op->upper, out, out, NULL, NULL, op->pivots, NULL, NULL);
+  const NAME(Pass) lower = {.out = out, .p = in, .chain = op->lower.chain};
+  const NAME(Pass) upper = {.out = out, .q = op->pivots, .chain = op->upper.chain};
+  NAME(sweep)(LOWER, &op->lower, out, &lower, -1, NULL, NULL);
+  NAME(sweep)(UPPER, &op->upper, out, &upper, -1, NULL, NULL);
 }
 
-/* The RECUR sweep with all of A. The halo travels while this rank's own columns are done. */
+/* out = c[0] A x + c[1] p + c[2] q, and sums += S p. The halo travels during the rank's own part. */
 static TARGET int NAME(product)(const Packed *op, const scalar *x, scalar *out, const scalar *c,
                                 const scalar *p, const scalar *q, const Sketch *sketch, wide *sums) {
-  scalar *outbox = op->outbox;
+  scalar *outbox = op->outbox, *far = op->far;
+  const NAME(Pass) own = {out, p, q, NULL, {spread(c[0]), spread(c[1]), spread(c[2])}, *sketch};
+  const NAME(Pass) ghost = {.out = far};
   for (int64_t i = 0; i < op->sends; i++) outbox[i] = x[op->send_from[i]];
   if (op->messages && op->start_all(op->messages, op->requests)) return 1;
-  NAME(sweep)(RECUR, &op->own, x, out, c, p, q, sketch, sums);
+  NAME(sweep)(RECUR, &op->own, x, &own, c[0], sketch, sums);
   if (op->messages && op->wait_all(op->messages, op->requests, op->statuses)) return 1;
-  NAME(sweep)(ADD, &op->ghost, op->inbox, out, c, NULL, NULL, NULL, NULL);
+  NAME(sweep)(PLAIN, &op->ghost, op->inbox, &ghost, 1, NULL, NULL);
+  const scalar factor = c[0];
+  for (int64_t i = 0; i < op->borders; i++) out[op->border_at[i]] += factor * far[i];
   return 0;
 }
 
-/* For j in [k, k + count): B[j+1] = c[0] op B[j] + c[1] B[j] + c[2] B[j-1], with the next three c,
-   and sums[j-k] += S B[j+1]. A vector is whole only once its halo is in, so it is sketched by the
-   step that reads it next. Returns nonzero if MPI failed. */
+/* For j in [k, k + count): B[j+1] = c[0] op B[j] + c[1] B[j] + c[2] B[j-1], with the next three c.
+   A vector is whole only once its halo is in, so it is sketched by the step that reads it next:
+   sums[i] += S B[k+i], for i up to count. Returns nonzero if MPI failed. */
 TARGET int NAME(steps)(const Packed *op, scalar *B, int64_t stride, int64_t k, int64_t count,
                        const scalar *c, const Sketch *sketch, wide *sums) {
+  for (int64_t run = 0; !k && run < op->length / RUN; run++) {
+    const uint64_t h = mix(sketch->key, sketch->first / RUN + run);
+    sketch->drawn[run].bucket = bucket(h, sketch->size), sketch->drawn[run].signs = h & 0xFFFF;
+  }
 #ifdef __x86_64__
   /* The front of a spreading sparse vector is full of subnormals, which are slow. */
   const unsigned mode = __builtin_ia32_stmxcsr();
@@ -123,7 +208,7 @@ TARGET int NAME(steps)(const Packed *op, scalar *B, int64_t stride, int64_t k, i
   int failed = 0;
   for (int64_t i = 0; i < count && !failed; i++, c += 3) {
     scalar *b = B + (k + i) * stride, *next = b + stride, *previous = c[2] != 0 ? b - stride : b;
-    wide *pending = i ? sums + (i - 1) * sketch->size : NULL;
+    wide *pending = sums + i * sketch->size;
     if (op->side == LEFT_FACTORS) {
       failed = NAME(product)(op, b, next, plain, b, b, sketch, pending);
       NAME(precondition)(op, next, next);
@@ -135,7 +220,7 @@ TARGET int NAME(steps)(const Packed *op, scalar *B, int64_t stride, int64_t k, i
     }
   }
   NAME(recur)(op->length, B + (k + count) * stride, NULL, NULL, NULL, sketch,
-              sums + (count - 1) * sketch->size);
+              sums + count * sketch->size);
 #ifdef __x86_64__
   __builtin_ia32_ldmxcsr(mode);
 #endif
