@@ -22,8 +22,9 @@ _GROWTH = 1.2
 # Steps on the exact operator that show whether the solve will be long enough to pay for packing.
 _PROBE = 3
 _SINGLE_COND_LIMIT = 1e7
-# Single precision is given up once this many bases in a row have ended this soon.
-_STUNTED_SOLVES, _STUNTED = 6, 10
+# Single precision is given up after this many strikes in a row. A basis of under 10 steps is one.
+# It is two if the outer residual all but stood still, and the power basis in double would be longer.
+_STRIKES, _STUNTED, _POWER_REACH, _STANDSTILL = 6, 10, 22, 0.98
 # A smaller sketch makes a noisier inner solve. It is cut only where its QR, at s k operations a
 # step, would outweigh the pass over the rank's rows.
 _QR_WORK_A_ROW = 2
@@ -39,7 +40,7 @@ class Adaptive(Strategy):
                 self._replace_basis(None)
             self._may_pack = self._settings.pack and self._system.size > self._settings.sketch_size
             self._spectrum = Spectrum(self._settings, self._reducer)
-            self._spent = self._stunted = 0
+            self._spent = self._strikes = 0
             self._length = _FIRST_LENGTH
             self._single_limit = _SINGLE_COND_LIMIT
         self._pack_next = False
@@ -54,7 +55,6 @@ class Adaptive(Strategy):
         self._spent += basis.k
         residual = super().finish(stopped_by)
         self._expected = residual * self._optimism(qr.k)
-        self._stunted = self._stunted + 1 if stopped_by == "C2" and qr.k < _STUNTED else 0
         if qr.k == self.kmax:
             halfway = self._curve[qr.k // 2] * self._optimism(qr.k // 2)
             self._length = round(
@@ -67,11 +67,15 @@ class Adaptive(Strategy):
 
     def review(self, misfit: float, reduction: float) -> None:
         """Where the true residual is far above the sketched one, rounding has spoilt z."""
+        if 0 < self._reach < _POWER_REACH and reduction > _STANDSTILL:
+            self._strikes += 2
+        else:
+            self._strikes = self._strikes + 1 if 0 < self._reach < _STUNTED else 0
         if not misfit <= math.hypot(1.2 * self._expected, 0.5):
             self._single_limit = min(self._single_limit, self._qr.conditions[self._qr.k]) / 30
             if not self._basis.packed or self._single_limit < 1e3:
                 self.retreat()
-        elif self._basis.packed and self._stunted >= _STUNTED_SOLVES:
+        elif self._basis.packed and self._strikes >= _STRIKES:
             self.retreat()
         elif self._pack_next and (operator := self._system.packed(self._horizon)):
             self._replace_basis(operator)

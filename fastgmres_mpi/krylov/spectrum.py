@@ -13,10 +13,11 @@ from .settings import Settings
 _MOST_RITZ_VALUES = 30
 _REMEMBERED = 90
 _EAGER_FITS = 5
+_FAVOUR = 1.3
 
 
 class Spectrum:
-    """With `basis auto`, Chebyshev comes first. Then Newton is tried, and the longer one stays."""
+    """With `basis auto`, Chebyshev comes first. If it falls short, the longest basis stays."""
 
     def __init__(self, settings: Settings, reducer: Reducer) -> None:
         self._settings, self._reducer = settings, reducer
@@ -31,9 +32,11 @@ class Spectrum:
         if self._wait > 0 or trusted < 2:
             return
         kind, sketches = self._kind(), basis.sketches(min(int(trusted), _MOST_RITZ_VALUES))
-        self._points, recurrence = self._reducer.agreed(lambda: self._fit(kind, *sketches))
-        if recurrence:
-            basis.use(recurrence)
+        if kind == "arnoldi":
+            basis.forget()
+        else:
+            self._points, recurrence = self._reducer.agreed(lambda: self._fit(kind, *sketches))
+            basis.use(recurrence or basis.recurrence)
         self._fits += 1
         self._wait = 2 ** max(self._fits - _EAGER_FITS, 0)
 
@@ -42,8 +45,12 @@ class Spectrum:
             return self._settings.basis
         if self._fits < 3:
             return "chebyshev"
-        longer = self._reach.get("newton", self._settings.kmax) > self._reach.get("chebyshev", 0)
-        return "newton" if longer else "chebyshev"
+        if "newton" not in self._reach:
+            return "newton"
+        # Shifts as large as a far outlier wipe out the small scales, which plain powers keep.
+        return max(
+            self._reach, key=lambda kind: self._reach[kind] * (_FAVOUR if kind == "arnoldi" else 1)
+        )
 
     def _fit(self, kind: str, SB: NDArray, SAB: NDArray) -> tuple[NDArray, Recurrence | None]:
         values = recurrences.ritz_values(SB, SAB)
