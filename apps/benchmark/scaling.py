@@ -5,10 +5,11 @@
 
 The model of the time for one product, with r rows on each rank, is
 
-    (a + b m) r  +  c k s  +  d  +  halo  +  reductions * latency  +  bytes / bandwidth
+    (a + b m) r  +  c  +  QR  +  halo  +  reductions * latency  +  bytes / bandwidth
 
-where m is the outer basis read for each product, and k s the replicated QR. Only a, b, c and d are
-fitted, and only to the one-rank runs. The network's terms are measured apart from any solve.
+where m counts the outer vectors read for each product. The replicated QR is timed, and the
+network's terms are measured apart from any solve. Only a, b and c are fitted, and only to the
+runs whose allreduce took under 20 microseconds, so that the slower networks check the model.
 """
 
 import json
@@ -16,6 +17,7 @@ import math
 import statistics
 import sys
 import time
+from unittest.mock import patch
 
 import numpy as np
 from scipy.optimize import nnls
@@ -57,28 +59,25 @@ def network(comm):
 
 def time_ours(comm, A, b):
     from fastgmres_mpi import solve
+    from fastgmres_mpi.kernels.qr import GrowingQR
     from fastgmres_mpi.krylov.reductions import Reducer
 
-    results, sizes, plain_sum = [], [], Reducer.sum
+    spent, plain_sum, plain_extend = {"bytes": 0, "qr": 0.0}, Reducer.sum, GrowingQR.extend
 
     def weighed_sum(*arguments):
-        sizes.append((total := plain_sum(*arguments)).nbytes)
+        spent["bytes"] += (total := plain_sum(*arguments)).nbytes
         return total
 
-    seconds = median_time(comm, lambda: results.append(solve(A, b, pc="none")))
-    Reducer.sum = weighed_sum
-    result = solve(A, b, pc="none")
-    Reducer.sum = plain_sum
-    products, steps = result.matvecs, result.steps
-    sent = sum(sizes) / products
-    k = sum(step.k**2 for step in steps) / sum(step.k for step in steps)
-    return {
-        "seconds": seconds / products,
-        "reductions": result.reductions / products,
-        "bytes": sent,
-        "m": len(steps) ** 2 / 2 / products,
-        "ks": k * sent / 4,
-    }
+    def timed_extend(*arguments):
+        began = time.perf_counter()
+        plain_extend(*arguments)
+        spent["qr"] += time.perf_counter() - began
+
+    spent["seconds"] = median_time(comm, lambda: solve(A, b, pc="none"))
+    with patch.object(Reducer, "sum", weighed_sum), patch.object(GrowingQR, "extend", timed_extend):
+        result = solve(A, b, pc="none")
+    spent |= {"reductions": result.reductions, "m": result.outer_iterations**2 / 2}
+    return {name: total / result.matvecs for name, total in spent.items()}
 
 
 def time_peer(comm, A, b, name):
@@ -97,7 +96,7 @@ def time_peer(comm, A, b, name):
         "reductions": PEERS[name][1],
         "bytes": 0,
         "m": 0,
-        "ks": 0,
+        "qr": 0,
     }
 
 
@@ -122,17 +121,17 @@ def measure(label, path):
 
 
 def features(run):
-    return np.array([run["rows"], run["rows"] * run["m"], run["ks"], 1.0])
+    return np.array([run["rows"], run["rows"] * run["m"], 1.0])
 
 
 def terms(run, fit):
-    stream, outer, qr, fixed = fit * features(run)
+    stream, outer, fixed = fit * features(run)
     reducing = run["reductions"] * run["latency"]
     if run["method"] == "pgmres":  # it hides its reduction behind a product
         reducing = max(reducing - stream / 3, 0)
     return {
         "rows": stream + outer,
-        "QR": qr,
+        "QR": run["qr"],
         "fixed": fixed,
         "halo": run["halo"],
         "latency": reducing,
@@ -145,10 +144,11 @@ def model(path):
         runs = [json.loads(line) for line in file]
     methods, fits = [OURS, *PEERS], {}
     for method in methods:
-        alone = [run for run in runs if run["method"] == method and run["ranks"] == 1]
-        relative = [features(run) / run["seconds"] for run in alone]
-        fits[method] = nnls(np.array(relative), np.ones(len(alone)))[0]
-        print(f"{method}: a, b, c, d =", ", ".join(f"{1e9 * c:.3g}" for c in fits[method]), "ns")
+        fast = [run for run in runs if run["method"] == method and run["latency"] < 20e-6]
+        relative = [features(run) / run["seconds"] for run in fast]
+        known = [sum(terms(run, np.zeros(3)).values()) / run["seconds"] for run in fast]
+        fits[method] = nnls(np.array(relative), 1 - np.array(known))[0]
+        print(f"{method}: a, b, c =", ", ".join(f"{1e9 * c:.3g}" for c in fits[method]), "ns")
 
     print("\nMeasured (modelled) microseconds a product\n")
     print("| Run | Allreduce | Rows a rank |", " | ".join(methods), "|")

@@ -69,7 +69,8 @@ def memory(specs=MODELS):
         allowed = 1.1 * 150 * 8 * A.getLocalSize()[0] + 12 * nonzeros + 30e6
         rise, allowed = max(COMM.allgather((rise, allowed)))
         show(
-            f"{spec}: {products} products, {seconds:.2f} s, {rise / 1e6:.0f} of {allowed / 1e6:.0f} MB"
+            f"{spec}: {products} products, {seconds:.2f} s, "
+            f"{rise / 1e6:.0f} of {allowed / 1e6:.0f} MB"
         )
 
 
