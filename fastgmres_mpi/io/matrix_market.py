@@ -41,12 +41,11 @@ def read(source: Source, request: Request, comm: Any) -> Contents:
         header = _read_header(source)
         start, stop = (header.body + edge for edge in share(source.size - header.body, comm))
         pieces, count = [], 0
-        with market_body.one_thread(stop - start):
-            for offset, text in _blocks(source, start, stop):
-                pieces.append(_parse(source, offset, text, header.layout))
-                count += len(pieces[-1].values)
-                if count > header.count:
-                    break
+        for offset, text in _blocks(source, start, stop):
+            pieces.append(_parse(source, offset, text, header.layout))
+            count += len(pieces[-1].values)
+            if count > header.count:
+                break
     first, total = before_and_total(count, comm)
     if total > header.count:
         raise source.error(f"overlong: it has more entries than the {header.count} in its header")

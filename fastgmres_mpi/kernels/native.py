@@ -66,6 +66,7 @@ _SIGNATURES = {
     "steps": "eppiiippp",
     "narrow_rows": "-ippp",
     "widen_rows": "-ippdp",
+    "parse_lines": "ipiiipppp",
     "period": "ip",
     "is_chained": "ip",
     "levels": "-ppp",

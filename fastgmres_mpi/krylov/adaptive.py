@@ -23,7 +23,7 @@ _GROWTH = 1.2
 _PROBE = 3
 _SINGLE_COND_LIMIT = 1e7
 # Single precision is given up after this many strikes in a row. A basis of under 10 steps is one.
-# It is two if the outer residual all but stood still, and the power basis in double would be longer.
+# It is two if the outer residual all but stood still, and powers in double would go further.
 _STRIKES, _STUNTED, _POWER_REACH, _STANDSTILL = 6, 10, 22, 0.98
 # A smaller sketch makes a noisier inner solve. It is cut only where its QR, at s k operations a
 # step, would outweigh the pass over the rank's rows.

@@ -1,17 +1,15 @@
 """Matrix Market, Harwell-Boeing and plain text, as programs and people save them."""
 
-import re
-
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-import threadpoolctl
 from io_samples import HARWELL, MARKET, A, B, matrix, refusal, saved, system, vectors
 from numpy.testing import assert_array_equal
 
-from fastgmres_mpi.io import market_body, matrix_market
-from fastgmres_mpi.io.plain_lines import count_plain_lines
+from fastgmres_mpi.io import matrix_market
+from fastgmres_mpi.kernels import native
+from fastgmres_mpi.kernels.numbers import parse_lines
 
 SAVINGS = {
     "clean": str.encode,
@@ -39,10 +37,9 @@ def test_ways_of_saving_give_the_clean_result(tmp_path, save):
     assert_array_equal(vectors(tmp_path, save("0.5\n-4\n1.25e3\n")), B[:, None])
 
 
-@pytest.fixture(params=["numpy", "mmread"])
+@pytest.fixture(params=["numpy", "c"])
 def parser(request, monkeypatch):
-    """Small files reach SciPy's reader only when told to."""
-    monkeypatch.setattr(market_body, "_WORTH_MMREAD", 0 if request.param == "mmread" else 10**9)
+    monkeypatch.setattr(native, "compiled", request.param == "c")
 
 
 @pytest.mark.parametrize(
@@ -123,13 +120,6 @@ def test_every_kind_that_scipy_writes(tmp_path, parser, monkeypatch, symmetry, f
             assert_array_equal(matrix(tmp_path, data), m)
 
 
-@pytest.mark.skipif(not market_body._COMPILED_MMREAD, reason="this SciPy's mmread has no threads")
-def test_mmread_is_kept_to_one_thread():
-    with market_body.one_thread(10**9):
-        pools = [pool for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "scipy"]
-    assert [pool["num_threads"] for pool in pools] == [1]
-
-
 def test_harwell_boeing_vectors_and_scale_factor(tmp_path):
     found = system(tmp_path, HARWELL)
     assert_array_equal(found.b[:, 0], B)
@@ -144,9 +134,7 @@ def test_harwell_boeing_as_scipy_writes_it(tmp_path):
 
 
 @pytest.mark.parametrize(("indices", "reals"), [(2, 0), (2, 1), (2, 2), (0, 1)])
-def test_the_quick_check_agrees_with_a_regular_expression(indices, reals):
-    number = r"[+-]?(\d+\.?\d*|\.\d*)([eE][+-]?\d+)?"
-    line = re.compile(" *" + " +".join([r"\d+"] * indices + [number] * reals) + " *")
+def test_the_c_parser_agrees_with_its_twin(monkeypatch, indices, reals):
     rng = np.random.default_rng(3)
     outcomes = set()
     for _ in range(500):
@@ -154,12 +142,25 @@ def test_the_quick_check_agrees_with_a_regular_expression(indices, reals):
         rows = [[*rng.integers(1, 999, indices).tolist(), *row] for row in values.tolist()]
         text = "\n".join(" ".join(map(str, row)) for row in rows)
         at = rng.integers(len(text))
-        text = text[:at] + rng.choice(list("1 .-+eE\nx/:")) + text[at + rng.integers(2) :]
-        lines = [part for part in text.split("\n") if part.strip()]
-        expected = len(lines) if all(map(line.fullmatch, lines)) else None
-        assert count_plain_lines(text.encode() + b"\n", indices, reals) == expected, text
-        outcomes.add(expected is None)
+        text = text[:at] + rng.choice(list("1 .-+eED\t\r\nx/:")) + text[at + rng.integers(2) :]
+        found = []
+        for compiled in (True, False):
+            monkeypatch.setattr(native, "compiled", compiled)
+            arrays = parse_lines(text.encode(), (999, 999)[:indices], reals)
+            found.append(arrays and [array.tolist() for array in arrays])
+        assert found[0] == found[1], text
+        outcomes.add(found[0] is None)
     assert outcomes == {True, False}
+
+
+def test_the_c_parser_rounds_as_python_does():
+    rng = np.random.default_rng(4)
+    values = (rng.standard_normal(20000) * 10.0 ** rng.integers(-30, 30, 20000)).tolist()
+    words = [form.format(value) for value in values for form in ("{!r}", "{:.18e}", "{:.22f}")]
+    ties = [2**53 + 1 + 2 * i for i in range(50)] + [2**63 + 1024 + i for i in (-1, 0, 1)]
+    words += [*map(str, ties), "-0.0", "5e-324", "1e-400", "1.7976931348623157e308", "0" * 30 + "7"]
+    found = parse_lines("\n".join(words).encode(), (), 1)[1]
+    assert found.tobytes() == np.array([float(word) for word in words]).tobytes()
 
 
 @pytest.mark.parametrize(
