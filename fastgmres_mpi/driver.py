@@ -148,6 +148,7 @@ class Driver:
             ksp.setPythonContext(context)
             context.setFromOptions(ksp)
         preconditioners.select(ksp.getPC(), self._pc)
+        ksp.setErrorIfNotConverged(False)  # the result says so, and `auto` must be able to go on
         self._context = context
         rtol, atol, _, self._max_it = ksp.getTolerances()
         _check_tolerances(rtol, atol, self._max_it)

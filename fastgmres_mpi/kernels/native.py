@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 RUN = 16
 ISAS = ("portable", "avx2", "avx512")
@@ -122,7 +121,7 @@ def routine(name: str, dtype: Any = None) -> Callable[..., Any]:
     return _symbol(name, dtype, "")
 
 
-def address(array: NDArray | None) -> int | None:
+def address(array: Any) -> int | None:
     if array is None:
         return None
     try:  # several times quicker than `array.ctypes`, but only for one writable run of memory

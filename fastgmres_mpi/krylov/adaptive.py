@@ -18,7 +18,7 @@ _FIRST_LENGTH = 40
 _SMALL_LENGTH = 64
 # The second half of an inner solve must cut its residual by this factor to earn a longer one.
 _WORTHWHILE = 0.9
-_GROWTH = 1.2
+_GROWTH, _SHRINKAGE = 1.2, 0.8
 # Steps on the exact operator that show whether the solve will be long enough to pay for packing.
 _PROBE = 3
 _SINGLE_COND_LIMIT = 1e7
@@ -28,7 +28,7 @@ _STRIKES, _STUNTED, _POWER_REACH, _STANDSTILL = 6, 10, 22, 0.98
 # A smaller sketch makes a noisier inner solve. It is cut only where its QR, at s k operations a
 # step, would outweigh the pass over the rank's rows.
 _QR_WORK_A_ROW = 2
-_LEAST_OVERSAMPLING = 4
+_LEAST_OVERSAMPLING, _LEAST_SKETCH = 4, 256
 
 
 class Adaptive(Strategy):
@@ -57,9 +57,8 @@ class Adaptive(Strategy):
         self._expected = residual * self._optimism(qr.k)
         if qr.k == self.kmax:
             halfway = self._curve[qr.k // 2] * self._optimism(qr.k // 2)
-            self._length = round(
-                qr.k * (_GROWTH if self._expected < _WORTHWHILE * halfway else 0.8)
-            )
+            earned = self._expected < _WORTHWHILE * halfway
+            self._length = round(qr.k * (_GROWTH if earned else _SHRINKAGE))
         short = stopped_by == "C2" and qr.k < 0.7 * self._lengths[1]
         if short or (basis.name == "arnoldi" and stopped_by in ("C1", "C2")):
             self._spectrum.learn(basis, qr)
@@ -93,7 +92,7 @@ class Adaptive(Strategy):
     def _lengths(self) -> tuple[int, int]:
         """With few rows a rank, the QR's k^2 soon outweighs the outer steps that it saves."""
         shortest, longest = _PACKED_LENGTHS if self._basis.packed else _EXACT_LENGTHS
-        longest = min(longest, max(round(1.3 * math.sqrt(self._rows)), _SMALL_LENGTH))
+        longest = min(longest, max(round(0.85 * math.sqrt(self._rows)), _SMALL_LENGTH))
         return min(shortest, longest), longest
 
     @property
@@ -107,10 +106,9 @@ class Adaptive(Strategy):
         if self._sketch_size < self._system.size:
             shortest, longest = self._lengths
             self.kmax = min(self.kmax, max(self._length, shortest), longest)
-            affordable = max(
-                _QR_WORK_A_ROW * self._rows // self.kmax, _LEAST_OVERSAMPLING * self.kmax
-            )
-            self._sketch_size = min(self._sketch_size, max(affordable, 256))
+            least = max(_LEAST_OVERSAMPLING * self.kmax, _LEAST_SKETCH)
+            affordable = _QR_WORK_A_ROW * self._rows // self.kmax
+            self._sketch_size = min(self._sketch_size, max(affordable, least))
 
     def _packing_pays(self) -> bool:
         if not self._may_pack or self._basis.packed:
@@ -123,19 +121,20 @@ class Adaptive(Strategy):
         k, residuals = self._qr.k, self._qr.residuals
         if k < 2 or not residuals[k] < residuals[0]:
             return math.inf
-        half, whole, needed = (
-            math.log(residuals[0] / r) for r in (residuals[k // 2], residuals[k], self.goal())
-        )
-        power = (
-            math.log(whole / half) / math.log(k / (k // 2)) if half > 0 and not self._spent else 1.0
-        )
+        marks = residuals[k // 2], residuals[k], self.goal()
+        half, whole, needed = (math.log(residuals[0] / mark) for mark in marks)
+        power = 1.0
+        if half > 0 and not self._spent:
+            power = math.log(whole / half) / math.log(k / (k // 2))
         return k * (needed / whole) ** (1 / min(max(power, 0.5), 1)) - k
 
     def _replace_basis(self, operator: PackedOperator | None) -> None:
         recurrence = self._basis.recurrence
         del self._basis  # its memory must go before the next one's comes
         if operator:
-            most = min(self._settings.kmax, 2 * self._vectors - 1, _PACKED_LENGTHS[1])
+            padded = operator.layout.length / max(self._system.length, self._rows)
+            fitting = int(2 * self._vectors / max(self._reducer.gathered(padded)))
+            most = max(min(self._settings.kmax, fitting - 1, _PACKED_LENGTHS[1]), 1)
             self._basis = PackedBasis(self._system, self._reducer, most, operator)
             if operator.equilibrated:  # it has another spectrum
                 self._spectrum = Spectrum(self._settings, self._reducer)
