@@ -32,6 +32,9 @@ def race(case: Case, rules: Rules) -> list[Run]:
     ]
     ours.sort(key=lambda run: run.seconds)
 
+    if ours[0].reason == "DIVERGED_PC_FAILED":
+        return ours  # some peers hang when only one rank's block has failed
+
     peers: list[Run] = []
     for name in rules.peers:
         best = fastest(peers)
@@ -82,7 +85,9 @@ def table(results: Sequence[Run]) -> Iterator[str]:
         numbers = f"{run.seconds:9.3f}{run.matvecs:10d}{run.relative_residual:10.1e}"
         yield f"  {run.method:<18}{numbers}{'' if run.converged else '  not converged'}"
     best = fastest(results[1:])
-    if best and results[0].converged:
+    if len(results) == 1:
+        yield "  the preconditioner failed, so no peer was run"
+    elif best and results[0].converged:
         yield f"  time over the best peer's ({best.method}): {ratio(results):.2f}"
     elif best or results[0].converged:
         yield "  " + ("fastgmres loses: it did not converge" if best else "no peer converged")

@@ -45,6 +45,7 @@ class Run:
     matvecs: int = 0
     relative_residual: float = math.nan
     reductions: int | None = None
+    reason: str | None = None
     curve: dict[str, list[float]] = field(
         default_factory=lambda: {"seconds": [], "matvecs": [], "residual": []}
     )
@@ -72,6 +73,7 @@ def ours(case: Case, limit: float) -> Run:
     residual, seconds = case.relative_residual(x), max(comm.allgather(result.seconds))
     x.destroy()
     run = Run(OURS, residual <= case.rtol, seconds, result.matvecs, residual, result.reductions)
+    run.reason = result.reason
     run.mark(0.0, 0, result.history[0])
     for step, norm in zip(result.steps, result.history[1:], strict=True):
         run.mark(step.seconds, step.matvecs, norm)

@@ -1,4 +1,5 @@
 import pytest
+import scipy.sparse
 from commands import fastgmres, read_report, refusal
 
 
@@ -29,3 +30,12 @@ def test_the_time_limit_stops_every_method():
 )
 def test_unknown_names_are_refused(flag, value):
     assert value in refusal(fastgmres("bench", "oseen:5", flag, value))
+
+
+def test_a_preconditioner_that_fails_on_one_rank_hangs_no_peer(tmp_path):
+    A = scipy.sparse.block_diag([[[2, 1], [1, 2]], [[1, 1], [1, 1]]], "csr", float)
+    scipy.sparse.save_npz(tmp_path / "A.npz", A)
+    flags = "--peers", "lgmres", "-sub_pc_factor_shift_type", "none"
+    done = fastgmres("bench", tmp_path / "A.npz", "--pc", "ilu", *flags, ranks=2)
+    assert done.returncode == 0
+    assert "the preconditioner failed" in done.stdout
