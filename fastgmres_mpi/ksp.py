@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from . import kernels
 from . import options as known
+from .backend import compat
 from .backend.engine import Controls, Engine
 from .backend.events import events
 from .backend.system import write
@@ -81,6 +82,7 @@ class FastGMRES:
 
     def create(self, ksp: PETSc.KSP) -> None:
         events()
+        compat.live_ksps[id(self)] = ksp.handle
 
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         self._prefix = ksp.getOptionsPrefix()
@@ -134,6 +136,7 @@ class FastGMRES:
         self._engine = None
 
     def destroy(self, ksp: PETSc.KSP) -> None:
+        compat.live_ksps.pop(id(self), None)
         self.reset(ksp)
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:

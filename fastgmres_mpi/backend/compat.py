@@ -1,5 +1,6 @@
 """What differs between PETSc versions."""
 
+import atexit
 import ctypes
 from typing import Any
 
@@ -49,3 +50,17 @@ def state(obj: PETSc.Object) -> tuple[int, int]:
     identity = ctypes.c_int64()
     call("PetscObjectGetId", ctypes.c_void_p(obj.handle), ctypes.byref(identity))
     return identity.value, obj.stateGet()
+
+
+live_ksps: dict[int, int] = {}
+"""The handle of each context's KSP, by the context's id, in order of creation."""
+
+
+@atexit.register
+def _detach_contexts() -> None:
+    """Older petsc4py resets a leftover Python KSP after Python has gone, and crashes."""
+    if PETSc.Sys.isFinalized() or PETSc.Sys.getVersion() >= (3, 26):
+        return
+    while live_ksps:
+        handle = live_ksps.pop(next(iter(live_ksps)))
+        call("KSPSetType", ctypes.c_void_p(handle), b"gmres")
