@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .api import solve
+    from .driver.result import Result
     from .errors import InputError
     from .krylov.records import Step
     from .ksp import FastGMRES
-    from .result import Result
 
 __version__ = "0.1.0"
 __all__ = ["FastGMRES", "InputError", "Result", "Step", "solve"]
@@ -20,7 +20,7 @@ __all__ = ["FastGMRES", "InputError", "Result", "Step", "solve"]
 _MODULES = {
     "FastGMRES": ".ksp",
     "InputError": ".errors",
-    "Result": ".result",
+    "Result": ".driver.result",
     "Step": ".krylov.records",
     "solve": ".api",
 }

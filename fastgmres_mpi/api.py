@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.sparse.linalg import aslinearoperator
 
-from .assembly import matrix_from_rows, vector_from_rows
-from .driver import Driver
+from .driver.result import Result
+from .driver.solve import Driver
 from .errors import InputError
-from .result import Result
+from .petsc.assembly import matrix_from_rows, vector_from_rows
 
 
 def solve(

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from . import kernels
-from . import options as known
-from .backend import compat
-from .backend.engine import Controls, Engine
-from .backend.events import events
-from .backend.system import write
+from . import native
 from .errors import InputError
 from .krylov.records import Step
+from .petsc import compat
+from .petsc import options as known
+from .petsc.engine import Engine
+from .petsc.events import events
+from .petsc.vectors import write
 
 
 class FastGMRES:
@@ -32,7 +32,6 @@ class FastGMRES:
     def __init__(self, **options: Any) -> None:
         self._options: dict[str, Any] = {}
         self._engine: Engine | None = None
-        self._controls = Controls()
         self._solving: PETSc.KSP | None = None
         """Held only while it solves."""
         self._on_left = True
@@ -119,7 +118,7 @@ class FastGMRES:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
         lines = [f"{name}: {value}" for name, value in self.settings.items()]
-        lines.append(f"kernel: {kernels.describe()}")
+        lines.append(f"kernel: {native.describe()}")
         if self._engine:
             budget = self._engine.solver.budget
             lines.append(f"restart after {budget.cycle} outer steps, keeping {budget.keep}")
@@ -147,7 +146,7 @@ class FastGMRES:
         self._solving, self._on_left = ksp, ksp.getPCSide() == PETSc.PC.Side.LEFT
         try:
             monitor = self._options.get("monitor", False)
-            self._engine.solve(ksp, b, x, transposed, monitor, self._controls)
+            self._engine.solve(ksp, b, x, transposed, monitor)
         finally:
             self._solving = None
 

@@ -59,8 +59,8 @@ def network(comm):
 
 def time_ours(comm, A, b):
     from fastgmres_mpi import solve
-    from fastgmres_mpi.kernels.qr import GrowingQR
-    from fastgmres_mpi.krylov.reductions import Reducer
+    from fastgmres_mpi.machine.reductions import Reducer
+    from fastgmres_mpi.native.qr import GrowingQR
 
     spent, plain_sum, plain_extend = {"bytes": 0, "qr": 0.0}, Reducer.sum, GrowingQR.extend
 
@@ -103,7 +103,8 @@ def time_peer(comm, A, b, name):
 def measure(label, path):
     from mpi4py import MPI
 
-    from fastgmres_mpi import assembly, problems
+    from fastgmres_mpi import problems
+    from fastgmres_mpi.petsc import assembly
 
     comm = MPI.COMM_WORLD
     net = network(comm)

@@ -11,8 +11,9 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fastgmres_mpi import FastGMRES, assembly, problems
+from fastgmres_mpi import FastGMRES, problems
 from fastgmres_mpi.cli.system import load
+from fastgmres_mpi.petsc import assembly
 
 COMM = MPI.COMM_WORLD
 MODELS = "convdiff3d", "recirculating", "helmholtz", "oseen"

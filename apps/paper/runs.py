@@ -13,8 +13,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fastgmres_mpi import FastGMRES, InputError, Step
-from fastgmres_mpi.assembly import matrix_from_rows, vector_from_rows
 from fastgmres_mpi.cli.system import load
+from fastgmres_mpi.petsc.assembly import matrix_from_rows, vector_from_rows
 
 WORLD = MPI.COMM_WORLD
 Reason = PETSc.KSP.ConvergedReason

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 
 from petsc4py import PETSc
 
-from .. import preconditioners
-from ..driver import Driver
+from ..driver.hooks import Hooks
+from ..driver.solve import Driver
 from ..errors import InputError, on_all_ranks
-from ..hooks import Hooks
+from ..petsc import pcs
 
 OURS = "fastgmres"
 _PREFIX = "bench_peer_"
@@ -118,7 +118,7 @@ def _peer(name: str, case: Case, operator: PETSc.Mat) -> Iterator[PETSc.KSP]:
             database.delValue(option)
         pc = ksp.getPC()
         pc.setOptionsPrefix(None)  # the user's preconditioner options are for every method
-        preconditioners.select(pc, case.pc)
+        pcs.select(pc, case.pc)
         pc.setFromOptions()
         pc.setUseAmat(False)  # or a smoother's products would be counted too
         if case.pc != "none":

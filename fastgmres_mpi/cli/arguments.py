@@ -1,6 +1,8 @@
-"""Checks on the values of command-line flags."""
+"""Defaults of command-line flags, and checks on their values."""
 
 import argparse
+
+DEFAULT_RTOL = 1e-6
 
 
 def name(text: str) -> str:

@@ -55,9 +55,10 @@ def run(args: argparse.Namespace) -> int:
 def _bench(args: argparse.Namespace, comm: Any) -> None:
     from petsc4py import PETSc
 
-    from .. import assembly, io, kernels, problems
+    from .. import io, native, problems
     from ..bench import race, runs
     from ..io.atomic import replacing
+    from ..petsc import assembly
     from .report import dumps
     from .system import load
 
@@ -72,7 +73,7 @@ def _bench(args: argparse.Namespace, comm: Any) -> None:
     if args.json:
         io.check_output(args.json, comm, vectors=False)
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))
-    show(f"PETSc {petsc}, {comm.size} rank(s), kernel {kernels.describe()}")
+    show(f"PETSc {petsc}, {comm.size} rank(s), kernel {native.describe()}")
 
     cases: list[dict[str, Any]] = []
     for spec in args.matrices or _MODELS:

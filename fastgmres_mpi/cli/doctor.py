@@ -17,7 +17,8 @@ from typing import Any
 
 from .. import __version__
 from ..errors import InputError
-from ..memory import available_bytes
+from ..machine.memory import available_bytes
+from ..machine.node import by_node
 from .console import counted, say
 from .session import INSTALL_ADVICE, start_mpi
 
@@ -139,10 +140,10 @@ def _same_mpi(findings: _Findings) -> None:
 
 
 def _kernel(findings: _Findings) -> None:
-    from .. import kernels
+    from .. import native
 
-    findings.fact("kernel", kernels.describe())
-    if not kernels.compiled:
+    findings.fact("kernel", native.describe())
+    if not native.compiled:
         findings.problem(
             "the C kernel is not in use, so solves are slower",
             "install fastgmres-mpi again where there is a C compiler",
@@ -167,10 +168,10 @@ def _node(findings: _Findings, comm: Any) -> None:
     host = platform.node()
     has_affinity = hasattr(os, "sched_getaffinity")
     cpus = os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
-    world = comm.allgather((host, cpus)) if comm else [(host, cpus)]
-    here = [allowed for name, allowed in world if name == host]
-    usable, nodes = len(set().union(*here)), len({name for name, _ in world})
-    findings.fact("ranks", f"{len(world)} on {counted(nodes, 'node')}")
+    nodes = by_node(comm, cpus) if comm else [[cpus]]
+    here = nodes[0]
+    usable = len(set().union(*here))
+    findings.fact("ranks", f"{sum(map(len, nodes))} on {counted(len(nodes), 'node')}")
     findings.fact("ranks a node", f"{len(here)} on {counted(usable, 'CPU')} ({host})")
     if len(here) > usable:
         findings.problem(

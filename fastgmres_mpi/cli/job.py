@@ -10,19 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .. import assembly, io, kernels, problems
-from ..driver import Driver
+from .. import io, native, problems
+from ..driver.hooks import Snapshot
+from ..driver.result import Result
+from ..driver.solve import Driver
 from ..errors import InputError, on_all_ranks
-from ..hooks import Snapshot
 from ..io import atomic
 from ..io.checkpoint import Checkpoint, State
-from ..result import Result
+from ..petsc import assembly
 from . import launcher, report, system
+from .arguments import DEFAULT_RTOL
 from .console import Exit, complain, counted, say
 from .progress import Progress
 from .session import unused_options
 from .signals import StopSignals
-from .solve import DEFAULT_RTOL
 from .supervisor import Supervisor
 
 _INPUTS = ("matrix", "rhs", "x0")
@@ -205,8 +206,8 @@ class Job:
         if not args.quiet:
             sizes = f"{counted(n, 'row')}, {counted(self.system.nnz, 'nonzero')}"
             self._say("A", f"{args.matrix}: {sizes}, on {counted(self.comm.size, 'rank')}")
-            if not kernels.compiled:
-                self._say("kernel", kernels.describe())
+            if not native.compiled:
+                self._say("kernel", native.describe())
         self._say("b", self.rhs + (f", {columns} columns" if columns > 1 else ""))
         for note in self.notes:
             self._say("note", note)

@@ -3,7 +3,6 @@
 import argparse
 import difflib
 import importlib
-import os
 import re
 import sys
 from collections.abc import Sequence
@@ -11,19 +10,12 @@ from typing import NoReturn
 
 from .. import __version__
 from ..errors import InputError
+from ..machine.threads import one_thread_by_default
 from . import launcher
 from .console import Exit, complain
 
 COMMANDS = ("solve", "bench", "convert", "plot", "doctor")
 
-_THREAD_VARIABLES = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "GOTO_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 _EXAMPLE = """\
 mpiexec -n 4 fastgmres solve A.mtx --rhs b.npy --out x.npy
 fastgmres solve --help"""
@@ -31,9 +23,7 @@ fastgmres solve --help"""
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
-    # BLAS reads these as NumPy loads. Ranks already fill the cores.
-    if not any(os.environ.get(name) for name in _THREAD_VARIABLES):
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    one_thread_by_default()
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         args = parse(words)

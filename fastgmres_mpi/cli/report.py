@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..result import Result
+from ..driver.result import Result
 from .console import Exit, counted
 from .progress import duration
 

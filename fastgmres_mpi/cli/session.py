@@ -98,7 +98,7 @@ def _cause(error: BaseException, options: Sequence[str]) -> BaseException:
     # PETSc reads an option when it first needs it, so it can refuse one at any point.
     if not options or getattr(error, "ierr", None) not in _BAD_OPTION_CODES:
         return error
-    from ..backend import compat
+    from ..petsc import compat
 
     return InputError(f"PETSc refused one of '{' '.join(options)}': {compat.message(error)}")
 
@@ -107,7 +107,7 @@ def unused_options(options: Sequence[str], comm: Any) -> list[str]:
     """Those that no rank's PETSc has read so far. Collective."""
     from petsc4py import PETSc
 
-    from ..backend import compat
+    from ..petsc import compat
 
     unused = []
     for name in dict.fromkeys(options):

@@ -12,7 +12,6 @@ from .session import petsc_session
 from .signals import StopSignals
 
 TAKES_PETSC_OPTIONS = True
-DEFAULT_RTOL = 1e-6
 EXAMPLE = """\
 mpiexec -n 4 fastgmres solve A.mtx --rhs b.npy --out x.npy --json report.json
 fastgmres solve recirculating:200 --pc none --rtol 1e-8 -ksp_monitor"""

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..driver.hooks import Hooks, Snapshot
+from ..driver.result import Result
 from ..errors import InputError
-from ..hooks import Hooks, Snapshot
 from ..io.checkpoint import Checkpoint, State
 from ..krylov.records import Step
-from ..result import Result
 from .console import complain
 from .progress import Progress
 from .signals import StopSignals

@@ -7,11 +7,12 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from .. import memory
 from ..errors import on_all_ranks
+from ..machine import memory
+from ..machine.node import ranks_on_node
 from . import archives, harwell_boeing, matlab, matrix_market, numpy_files, petsc_binary, table
 from .contents import Contents, Request
-from .ranks import ALONE, ranks_on_node
+from .ranks import ALONE
 from .source import HEAD, Source, decode, decompressed, is_compressed, open_source
 
 _READERS: dict[str, Callable[[Source, Request, Any], Contents]] = {

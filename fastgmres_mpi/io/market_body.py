@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..kernels.numbers import parse_lines
+from ..native.numbers import parse_lines
 from . import spelling
 from .contents import Piece, index_type
 from .source import decode

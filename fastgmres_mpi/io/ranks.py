@@ -1,6 +1,5 @@
 """The little that reading needs from a communicator, with or without MPI."""
 
-import socket
 from typing import Any
 
 
@@ -32,8 +31,3 @@ def before_and_total(count: int, comm: Any) -> tuple[int, int]:
     """The sum of `count` over the lower ranks, and over all."""
     counts = comm.allgather(count)
     return sum(counts[: comm.rank]), sum(counts)
-
-
-def ranks_on_node(comm: Any) -> int:
-    host = socket.gethostname()
-    return comm.allgather(host).count(host)

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from io import BytesIO
 from typing import IO, Any
 
-from .. import memory
 from ..errors import InputError
+from ..machine import memory
 
 BLOCK = 1 << 20
 """Bytes handled at a time: few enough to stay in the cache."""

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .. import memory
 from ..errors import InputError, on_all_ranks
+from ..machine import memory
 from . import atomic, matlab, matrix_market, numpy_files, petsc_binary, table
 from .contents import scalar_type
 from .ranks import before_and_total

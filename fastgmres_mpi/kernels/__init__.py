@@ -1,5 +1,1 @@
-"""The passes over memory, in C, with NumPy twins for machines without a compiler."""
-
-from .native import compiled, describe
-
-__all__ = ["compiled", "describe"]
+"""A released import path. The kernels live in `native`."""

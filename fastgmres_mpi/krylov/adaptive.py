@@ -5,7 +5,7 @@ It decides from reduced values and never from a clock, so all ranks agree and ru
 
 import math
 
-from ..kernels.packed import PackedOperator
+from ..sparse.packed import PackedOperator
 from .bases import PackedBasis, PolynomialBasis
 from .spectrum import Spectrum
 from .strategy import Strategy

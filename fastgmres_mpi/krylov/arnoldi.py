@@ -10,11 +10,11 @@ from enum import Enum, auto
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.dense import combine, dots
-from ..kernels.storage import block
+from ..machine.reductions import Reducer
+from ..native.dense import combine, dots
+from ..native.storage import block
 from .hessenberg import Hessenberg
-from .reductions import Reducer
-from .system import System
+from .operators import System
 
 
 class Outcome(Enum):

@@ -7,15 +7,15 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.dense import combine, dots
-from ..kernels.native import RUN
-from ..kernels.packed import PackedOperator
-from ..kernels.sketch import NoSketch, Sketch
-from ..kernels.storage import block, zeros
+from ..machine.reductions import Reducer
+from ..native import RUN
+from ..native.dense import combine, dots
+from ..native.sketch import NoSketch, Sketch
+from ..native.storage import block, zeros
+from ..sparse.packed import PackedOperator
+from .operators import System
 from .recurrences import Recurrence, power
-from .reductions import Reducer
 from .settings import MOST_STEPS
-from .system import System
 
 
 class Basis(ABC):

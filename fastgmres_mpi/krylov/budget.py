@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+from ..machine import memory
+from ..machine.node import ranks_on_node
+from ..machine.reductions import Reducer
+from .operators import System
 from .settings import Settings
 
 # Four iterates and residuals, three PETSc work vectors, and two for the packed operator.
@@ -9,6 +13,9 @@ FIXED_VECTORS = 9
 LEAST_VECTORS = FIXED_VECTORS + 7
 # Each rank holds the outer step's small matrices whole, so their order is bounded too.
 LONGEST_CYCLE = 1000
+# Of the free memory. The rest is left to the application, the packed matrix and other solvers.
+_SHARE = 0.5
+_NEGLIGIBLE_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -21,10 +28,20 @@ class Budget:
     """Columns that a restart keeps."""
 
 
-def most_useful(settings: Settings, size: int) -> int:
+def _most_useful(settings: Settings, size: int) -> int:
     """The `max_vectors` beyond which nothing changes."""
     inner, outer = min(settings.kmax, size) + 1, 2 * min(size, LONGEST_CYCLE) + 1
     return FIXED_VECTORS + max(inner + outer, 4 * inner)
+
+
+def default_max_vectors(settings: Settings, system: System, reducer: Reducer) -> int:
+    """As many as every rank has room for, up to as many as are of use."""
+    useful = _most_useful(settings, system.size)
+    if useful * system.size * system.dtype.itemsize < _NEGLIGIBLE_BYTES:
+        return max(useful, LEAST_VECTORS)
+    room = _SHARE * memory.available_bytes(ranks_on_node(reducer.comm))
+    fitting = int(room // (max(system.length, 1) * system.dtype.itemsize))
+    return max(min(useful, *reducer.gathered(fitting)), LEAST_VECTORS)
 
 
 def divide(settings: Settings, size: int) -> Budget:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from ..kernels.storage import zeros
+from ..native.storage import zeros
 
 
 class Hessenberg:

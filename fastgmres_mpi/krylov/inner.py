@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.dense import combine
-from ..kernels.qr import GrowingQR
+from ..machine.reductions import Reducer
+from ..native.dense import combine
+from ..native.qr import GrowingQR
 from .arnoldi import Arnoldi, Outcome
-from .reductions import Reducer
+from .operators import System
 from .strategy import Strategy
-from .system import System
 
 
 @dataclass(frozen=True)

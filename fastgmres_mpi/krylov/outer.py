@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from .arnoldi import Outcome
 from .inner import InnerSolve, InnerSolver
+from .operators import System
 from .space import SearchSpace
-from .system import System
 
 
 @dataclass(frozen=True)

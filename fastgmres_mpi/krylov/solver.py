@@ -9,19 +9,19 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.qr import GrowingQR
-from ..kernels.storage import block
+from ..machine.reductions import Reducer
+from ..native.qr import GrowingQR
+from ..native.storage import block
 from . import budget
 from .adaptive import Adaptive
 from .arnoldi import Outcome
 from .inner import GMRES, InnerSolver, SketchedGMRES
+from .operators import System
 from .outer import METHODS, Advance
 from .records import Step
-from .reductions import Reducer
 from .settings import Settings
 from .space import SearchSpace
 from .strategy import Strategy
-from .system import System
 from .watchdog import Watchdog
 
 # Directions carried to the next right-hand side or into a checkpoint.

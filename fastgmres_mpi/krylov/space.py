@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.dense import combine, recombine
-from ..kernels.storage import block
+from ..machine.reductions import Reducer
+from ..native.dense import combine, recombine
+from ..native.storage import block
 from . import deflation
 from .arnoldi import Arnoldi
-from .reductions import Reducer
-from .system import System
+from .operators import System
 
 
 class SearchSpace(Arnoldi):

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.qr import GrowingQR
+from ..machine.reductions import Reducer
+from ..native.qr import GrowingQR
 from . import recurrences
 from .bases import PolynomialBasis
 from .recurrences import Recurrence
-from .reductions import Reducer
 from .settings import Settings
 
 _MOST_RITZ_VALUES = 30

@@ -5,13 +5,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.native import RUN
-from ..kernels.qr import GrowingQR
-from ..kernels.sketch import mix
+from ..machine.reductions import Reducer
+from ..native import RUN
+from ..native.qr import GrowingQR
+from ..native.sketch import mix
 from .bases import Basis, PolynomialBasis, TruncatedArnoldi
-from .reductions import Reducer
+from .operators import System
 from .settings import Settings
-from .system import System
 
 _CAUTION = 1e-4  # each retreat multiplies the condition limit by this
 _AIM = 0.9  # a little below the target, since a near miss costs a whole outer step

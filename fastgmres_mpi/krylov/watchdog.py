@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .system import System
+from .operators import System
 
 _AUDIT_EVERY = 32
 _PATIENCE = 40

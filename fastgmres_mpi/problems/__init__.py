@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, on_all_ranks
 from ..io import LocalSystem
-from ..io.ranks import ranks_on_node, share
-from ..memory import available_bytes
+from ..io.ranks import share
+from ..machine.memory import available_bytes
+from ..machine.node import ranks_on_node
 from .rows import entries_per_point, stencil_rows
 from .stencils import MODELS
 

@@ -7,11 +7,10 @@ import systems
 from petsc4py import PETSc
 from systems import SIDES, assert_solves, convection, make_ksp, random, run, solve, to_mat
 
-from fastgmres_mpi import kernels
+from fastgmres_mpi import native
 from fastgmres_mpi import solve as solve_from_python
-from fastgmres_mpi.kernels import native
 from fastgmres_mpi.krylov import budget
-from fastgmres_mpi.options import resolve
+from fastgmres_mpi.petsc.options import resolve
 
 
 def slow(m=48):
@@ -191,8 +190,7 @@ def test_recycling_saves_products_and_survives_a_changed_matrix():
 
 
 def test_the_numpy_twins_solve_and_say_so(monkeypatch, comm, recwarn):
-    for module in (kernels, native):
-        monkeypatch.setattr(module, "compiled", False)
+    monkeypatch.setattr(native, "compiled", False)
     solved = solve(convection(34), b := random(34 * 34), "right")
     assert_solves(convection(34), b, solved)
     assert any("NumPy" in str(warning.message) for warning in recwarn) == (comm.rank == 0)

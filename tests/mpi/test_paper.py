@@ -14,9 +14,9 @@ from numpy.testing import assert_allclose
 from petsc4py import PETSc
 
 from fastgmres_mpi import FastGMRES, solve
-from fastgmres_mpi.assembly import matrix_from_rows, vector_from_rows
-from fastgmres_mpi.kernels.sketch import Sketch
 from fastgmres_mpi.krylov import bases
+from fastgmres_mpi.native.sketch import Sketch
+from fastgmres_mpi.petsc.assembly import matrix_from_rows, vector_from_rows
 
 PAPER = {"basis": "arnoldi", "batch": 1}
 GMRES_5 = {"inner": "gmres", "kmax": 5}

@@ -8,14 +8,14 @@ import sys
 import pytest
 from commands import ROOT, run
 
-from fastgmres_mpi.options import OPTIONS, flag
+from fastgmres_mpi.petsc.options import OPTIONS, flag
 
 PROBE = """
-import fastgmres_mpi, fastgmres_mpi.kernels, scipy.sparse, numpy
+import fastgmres_mpi, fastgmres_mpi.native, scipy.sparse, numpy
 A = scipy.sparse.diags([-1, 3, -1.5], [-1, 0, 1], (1500, 1500))
 x = fastgmres_mpi.solve(A, numpy.ones(1500), pc="none").x
 assert numpy.abs(A @ x - 1).max() < 1e-4
-print(fastgmres_mpi.__file__, fastgmres_mpi.kernels.describe())
+print(fastgmres_mpi.__file__, fastgmres_mpi.native.describe())
 """
 
 

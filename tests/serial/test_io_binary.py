@@ -18,10 +18,10 @@ import scipy.sparse
 from io_samples import HARWELL, MARKET, A, B, matrix, petsc_bytes, refusal, saved, system, vectors
 from numpy.testing import assert_array_equal
 
-from fastgmres_mpi import memory
 from fastgmres_mpi.errors import InputError
 from fastgmres_mpi.io import read_system
 from fastgmres_mpi.io.ranks import ALONE
+from fastgmres_mpi.machine import memory
 
 SPARSE = scipy.sparse.csc_matrix(A)
 MARKET_B = "%%MatrixMarket matrix array real general\n3 1\n0.5\n-4\n1250\n"

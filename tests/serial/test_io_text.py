@@ -7,9 +7,9 @@ import scipy.sparse
 from io_samples import HARWELL, MARKET, A, B, matrix, refusal, saved, system, vectors
 from numpy.testing import assert_array_equal
 
+from fastgmres_mpi import native
 from fastgmres_mpi.io import matrix_market
-from fastgmres_mpi.kernels import native
-from fastgmres_mpi.kernels.numbers import parse_lines
+from fastgmres_mpi.native.numbers import parse_lines
 
 SAVINGS = {
     "clean": str.encode,

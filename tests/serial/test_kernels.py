@@ -7,12 +7,14 @@ import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from fastgmres_mpi.kernels import dense, native, sliced
-from fastgmres_mpi.kernels.packed import Exchange, Factors, PackedOperator
-from fastgmres_mpi.kernels.qr import GrowingQR
-from fastgmres_mpi.kernels.sketch import Sketch
-from fastgmres_mpi.kernels.sliced import CSR, Part, Sliced
-from fastgmres_mpi.kernels.storage import block
+from fastgmres_mpi import native
+from fastgmres_mpi.native import dense
+from fastgmres_mpi.native.qr import GrowingQR
+from fastgmres_mpi.native.sketch import Sketch
+from fastgmres_mpi.native.storage import block
+from fastgmres_mpi.sparse import sliced
+from fastgmres_mpi.sparse.packed import Exchange, Factors, PackedOperator
+from fastgmres_mpi.sparse.sliced import CSR, Part, Sliced
 
 DOUBLES = [np.float64, np.complex128]
 TYPES = [*DOUBLES, np.float32, np.complex64]

@@ -1,6 +1,6 @@
 import pytest
 
-from fastgmres_mpi import memory
+from fastgmres_mpi.machine import memory
 
 GIB = 2**30
 

@@ -12,7 +12,7 @@ from commands import command, run
 
 from fastgmres_mpi.cli import report
 from fastgmres_mpi.cli.progress import Progress
-from fastgmres_mpi.result import Result
+from fastgmres_mpi.driver.result import Result
 
 
 def watch(live, seconds):

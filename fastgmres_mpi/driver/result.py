@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from .krylov.records import Step
+from ..krylov.records import Step
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,17 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from . import kernels, options, preconditioners
-from .backend import compat
-from .backend.engine import Controls, Engine
-from .backend.system import write
-from .errors import InputError, on_all_ranks
+from .. import native
+from ..errors import InputError, on_all_ranks
+from ..krylov.records import Step
+from ..krylov.solver import Ending
+from ..petsc import compat, options, pcs, vectors
+from ..petsc.engine import Controls, Engine
+from . import auto
 from .hooks import Hooks, Snapshot
-from .krylov.records import Step
-from .krylov.solver import Ending
-from .ksp import FastGMRES
 from .result import Result
 
+_KSP_TYPE = "fastgmres_mpi.FastGMRES"
 _GIVEN_UP = "GIVEN_UP"
 # PETSc's errors for a zero pivot, and for a gap in the diagonal.
 _UNFACTORABLE = 71, 73
@@ -72,6 +72,7 @@ class Driver:
 
     def destroy(self) -> None:
         self._ksp.destroy()
+        self._controls = Controls()  # its callbacks hold this driver, and its engine the workspace
 
     def solve(
         self,
@@ -83,9 +84,9 @@ class Driver:
         ritz_values: bool = False,
     ) -> Result:
         """x holds the guess, and then the best solution found."""
-        progress = _Progress(hooks or Hooks(), _norm(b))
+        progress = _Progress(hooks or Hooks(), vectors.norm(b))
         if resume:
-            write(resume.x, x)
+            vectors.write(resume.x, x)
             if resume.pc in self._candidates:
                 self._prefer(resume.pc)
         if not progress.b_norm:
@@ -110,7 +111,7 @@ class Driver:
             seconds=time.perf_counter() - progress.began,
             pc=self._pc,
             pc_notes=progress.notes,
-            settings=tolerances | self._context.settings | {"kernel": kernels.describe()},
+            settings=tolerances | self._context.settings | {"kernel": native.describe()},
             history=[progress.relative(norm) for norm in norms],
             steps=progress.steps,
             ritz_values=ritz,
@@ -130,16 +131,18 @@ class Driver:
                 raise InputError(f"-{name} can only be {value} here, so that rtol is on b - A x")
         pc = database.getString("pc_type", pc)
         assembled = self._A.getType().endswith(("aij", "dense"))
-        auto = preconditioners.CANDIDATES if assembled else ("none",)
-        self._candidates = list(auto) if pc == "auto" else [pc]
+        tried = auto.CANDIDATES if assembled else ("none",)
+        self._candidates = list(tried) if pc == "auto" else [pc]
         self._pc = self._candidates[0]
 
         ksp.setType(PETSc.KSP.Type.PYTHON)
-        ksp.setPythonContext(context := FastGMRES(**settings))
+        ksp.setPythonType(_KSP_TYPE)
+        context = ksp.getPythonContext()
+        context.set_options(**settings)
         ksp.setOperators(self._A)
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setTolerances(rtol=rtol, atol=atol, max_it=int(max_it))
-        preconditioners.select(ksp.getPC(), self._pc)
+        pcs.select(ksp.getPC(), self._pc)
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
@@ -147,7 +150,7 @@ class Driver:
         if ksp.getPythonContext() is not context:  # -ksp_python_type has made another
             ksp.setPythonContext(context)
             context.setFromOptions(ksp)
-        preconditioners.select(ksp.getPC(), self._pc)
+        pcs.select(ksp.getPC(), self._pc)
         ksp.setErrorIfNotConverged(False)  # the result says so, and `auto` must be able to go on
         self._context = context
         rtol, atol, _, self._max_it = ksp.getTolerances()
@@ -155,8 +158,8 @@ class Driver:
 
     @property
     def _engine(self) -> Engine:
-        assert self._context._engine is not None
-        return self._context._engine
+        assert self._controls.engine is not None
+        return self._controls.engine
 
     def _try_candidates(
         self, b: PETSc.Vec, x: PETSc.Vec, start: float, progress: _Progress, resume: Snapshot | None
@@ -168,9 +171,9 @@ class Driver:
         paces = {}
         for name in list(self._candidates):
             if self._set_up(name, may_fail=True):
-                reason = self._attempt(b, x, start, progress, resume, preconditioners.too_slow)
+                reason = self._attempt(b, x, start, progress, resume, auto.too_slow)
                 if reason == _GIVEN_UP:
-                    paces[name] = preconditioners.pace(self._engine.steps, start)
+                    paces[name] = auto.pace(self._engine.steps, start)
                 start, resume = self._engine.solver.best_norm, None
             else:
                 reason = "DIVERGED_PC_FAILED"
@@ -180,7 +183,7 @@ class Driver:
             progress.notes.append(f"{name}: {_FAILURES[reason]}")
         for name in sorted(paces, key=paces.__getitem__, reverse=True):
             self._set_up(name)
-            reason = self._attempt(b, x, start, progress, None, preconditioners.hopeless)
+            reason = self._attempt(b, x, start, progress, None, auto.hopeless)
             if reason not in _FAILURES:
                 self._prefer(name)
                 break
@@ -218,13 +221,11 @@ class Driver:
             return slow or stopped, hooks.wants_save()
 
         directions = resume.deflation if resume else None
-        self._context._controls = Controls(wishes, on_step, lambda: self._save(hooks), directions)
+        self._controls = Controls(wishes, on_step, lambda: self._save(hooks), directions)
         ksp.setTolerances(max_it=self._max_it - done)
         ksp.setInitialGuessNonzero(x.norm(PETSc.NormType.INFINITY) != 0)
-        try:
+        with self._controls.steering(ksp):
             ksp.solve(b, x)
-        finally:
-            self._context._controls = Controls()
         engine = self._engine
         progress.matvecs += engine.system.products
         progress.reductions += engine.reducer.count
@@ -237,7 +238,7 @@ class Driver:
         """False if the matrix can't be factored and `may_fail`. A block can fail on one rank."""
         ksp = self._ksp
         if name != self._pc:
-            preconditioners.select(ksp.getPC(), name)
+            pcs.select(ksp.getPC(), name)
             ksp.getPC().setFromOptions()
             self._pc = name
         comm, failed = ksp.getComm().tompi4py(), False
@@ -265,21 +266,9 @@ class Driver:
         if x.norm(PETSc.NormType.INFINITY) != 0:
             self._A.mult(x, r)
             r.aypx(-1, b)
-        norm = _norm(r)
+        norm = vectors.norm(r)
         r.destroy()
         return norm
-
-
-def _norm(vec: PETSc.Vec) -> float:
-    """Over the whole exponent range, which PETSc's sum of squares is not."""
-    top = vec.norm(PETSc.NormType.INFINITY)
-    if not 0 < top < math.inf or 1e-100 < top < 1e100:
-        return vec.norm()
-    scaled = vec.copy()
-    scaled.scale(1 / top)
-    norm = top * scaled.norm()
-    scaled.destroy()
-    return norm
 
 
 def _check_tolerances(rtol: Any, atol: Any, max_it: Any) -> None:

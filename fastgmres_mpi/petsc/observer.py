@@ -7,10 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..krylov.records import Step
-from ..krylov.reductions import Reducer
 from ..krylov.solver import Ending
+from ..machine.reductions import Reducer
 from . import compat
-from .system import Side, under
+from .binding import Side, under
 
 Reason = PETSc.KSP.ConvergedReason
 

@@ -6,8 +6,8 @@ from io import BytesIO
 import numpy as np
 from numpy.typing import NDArray
 
-from . import native
-from .native import address
+from .. import native
+from . import address
 
 _REAL = rb"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d{1,9})?"
 _RESPELL = bytes.maketrans(b"dD\r", b"ee ")

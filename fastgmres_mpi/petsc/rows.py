@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..kernels.sliced import CSR
+from ..sparse.sliced import CSR
 from .compat import call
 
 _FORMATS = "aij", "baij", "sbaij", "sell", "aijperm", "aijcrl", "aijsell", "aijmkl"

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import native
-from .native import RUN, address
+from .. import native
+from . import RUN, address
 from .storage import zeros
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .errors import InputError
-from .krylov.budget import LEAST_VECTORS
-from .krylov.settings import MOST_STEPS, Settings
+from ..errors import InputError
+from ..krylov.budget import LEAST_VECTORS
+from ..krylov.settings import MOST_STEPS, Settings
 
 PREFIX = "ksp_fastgmres_"
 _TRUE, _FALSE = ("", "1", "true", "yes", "on"), ("0", "false", "no", "off")

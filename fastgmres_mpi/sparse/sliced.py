@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from . import native
-from .native import RUN, address
-from .storage import round_up, zeros
+from .. import native
+from ..native import RUN, address
+from ..native.storage import round_up, zeros
 
 # Irregular rows are sorted by length within windows this long, which keeps neighbours near.
 _WINDOW = 1024

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..kernels import native, sliced
-from ..kernels.packed import Factors, PackedOperator
-from ..kernels.sliced import CSR, Layout, Part, Sliced
-from ..kernels.storage import block
-from ..krylov.reductions import Reducer
-from .halo import Halo
+from .. import native
+from ..machine.reductions import Reducer
+from ..native.storage import block
+from ..sparse import sliced
+from ..sparse.halo import Halo
+from ..sparse.packed import Factors, PackedOperator
+from ..sparse.sliced import CSR, Layout, Part, Sliced
 from .rows import ASSEMBLED, LocalRows, local_rows
 
 # Products that packing must serve to repay itself, by preconditioner. Factors that have to be

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from ..kernels.packed import PackedOperator
+from ..sparse.packed import PackedOperator
 
 
 class System(Protocol):

@@ -3,22 +3,26 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .. import kernels
+from .. import native
 from ..errors import InputError
+from ..krylov import budget
 from ..krylov.records import Step
-from ..krylov.reductions import Reducer
 from ..krylov.settings import Settings
 from ..krylov.solver import Ending, Solver
-from . import limits
+from ..machine.reductions import Reducer
+from .binding import PetscSystem
 from .observer import KspObserver, describe
-from .system import PetscSystem, read, write
+from .vectors import read, write
+
+_CONTROLS = "fastgmres_controls"
 
 
 @dataclass
@@ -30,6 +34,17 @@ class Controls:
     on_step: Callable[[Step], None] = lambda step: None
     save: Callable[[], None] = lambda: None
     directions: Iterable[NDArray] | None = None
+    engine: "Engine | None" = None
+    """Set by the solve, for the driver to look into."""
+
+    @contextmanager
+    def steering(self, ksp: PETSc.KSP) -> Iterator[None]:
+        """Inside the block, fastGMRES finds these on the KSP."""
+        ksp.setAttr(_CONTROLS, self)
+        try:
+            yield
+        finally:
+            ksp.setAttr(_CONTROLS, None)
 
 
 class Engine:
@@ -37,9 +52,9 @@ class Engine:
         if not np.array_equal(b.getOwnershipRanges(), x.getOwnershipRanges()):
             raise InputError("fastGMRES needs a square operator, with x and b distributed alike")
         self._key = wanted, PetscSystem.signature_of(b, x)
-        self.reducer = Reducer(ksp.getComm().tompi4py(), limits.one_blas_thread)
+        self.reducer = Reducer(ksp.getComm().tompi4py())
         self.system = PetscSystem(b, x, self.reducer)
-        vectors = wanted.max_vectors or limits.default_max_vectors(
+        vectors = wanted.max_vectors or budget.default_max_vectors(
             wanted, self.system, self.reducer
         )
         self.settings = dataclasses.replace(wanted, max_vectors=vectors)
@@ -48,23 +63,19 @@ class Engine:
         self.ending: Ending | None = None
         self._uncounted = self.reducer.count
         self._clean = True
-        if not kernels.compiled and self.reducer.comm.rank == 0:
-            warnings.warn(f"fastGMRES kernel: {kernels.describe()}", stacklevel=2)
+        if not native.compiled and self.reducer.comm.rank == 0:
+            warnings.warn(f"fastGMRES kernel: {native.describe()}", stacklevel=2)
 
     def serves(self, b: PETSc.Vec, x: PETSc.Vec, wanted: Settings) -> bool:
         """A solve that met a NaN or an exception may have left anything in the workspace."""
         return self._clean and self._key == (wanted, PetscSystem.signature_of(b, x))
 
     def solve(
-        self,
-        ksp: PETSc.KSP,
-        b: PETSc.Vec,
-        x: PETSc.Vec,
-        transposed: bool,
-        monitor: bool,
-        controls: Controls,
+        self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool, monitor: bool
     ) -> None:
         _check_side(ksp)
+        controls = ksp.getAttr(_CONTROLS) or Controls()
+        controls.engine = self
         system, solver, reducer = self.system, self.solver, self.reducer
         has_guess = ksp.getInitialGuessNonzero()
         self.steps, self._clean = [], False

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from . import native
-from .native import address
+from .. import native
+from . import address
 from .storage import stride_of
 
 

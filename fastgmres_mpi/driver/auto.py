@@ -1,11 +1,8 @@
-"""The names that `--pc` takes, and the rule by which `auto` gives one up."""
+"""What `auto` tries, and the rule by which it gives a preconditioner up."""
 
 import math
 
-from petsc4py import PETSc
-
-from .errors import InputError
-from .krylov.records import Step
+from ..krylov.records import Step
 
 # What `auto` tries, in order.
 CANDIDATES = "ilu", "jacobi", "none"
@@ -13,15 +10,6 @@ CANDIDATES = "ilu", "jacobi", "none"
 # steps, if it has not even halved the residual. It may then seem to need this many times as long.
 _TRIAL_PRODUCTS, _TRIAL_STEPS, _PATIENCE = 4000, 20, 30
 _LAST_CHANCE = 1200
-
-
-def select(pc: PETSc.PC, name: str) -> None:
-    try:
-        pc.setType("bjacobi" if name == "ilu" and pc.getComm().size > 1 else name)
-    except PETSc.Error:
-        raise InputError(
-            f"there is no preconditioner {name!r}: use auto, none, ilu or another PETSc PC type"
-        ) from None
 
 
 def pace(steps: list[Step], start: float) -> float:

@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from .native import RUN
+from . import RUN
 
 _LARGE = 2**17
 

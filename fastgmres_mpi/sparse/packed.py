@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from . import native
-from .native import address
-from .sketch import Sketch
+from .. import native
+from ..native import address
+from ..native.sketch import Sketch
+from ..native.storage import block, stride_of
 from .sliced import Layout, Sliced
-from .storage import block, stride_of
 
 
 @dataclass(frozen=True)

@@ -8,39 +8,21 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .. import kernels
+from .. import native
 from ..errors import InputError
-from ..kernels.packed import PackedOperator
-from ..krylov.reductions import Reducer
-from . import compat, limits, packing
+from ..machine.reductions import Reducer
+from ..machine.threads import one_blas_thread
+from ..sparse.packed import PackedOperator
+from . import compat, packing
 from .events import events
+from .vectors import read, write
 
 Map = Callable[[PETSc.Vec, PETSc.Vec], None]
 Side = PETSc.PC.Side
 
 # These run none of the user's Python, so they are spared the switch of NumPy's error state.
 _PLAIN_PCS = {"none", "jacobi", "pbjacobi", "bjacobi", "sor", "ilu", "icc", "lu", "cholesky"}
-_BLAS_PHASES = {"Deflate"} if kernels.compiled else {"Deflate", "Orthog"}
-
-
-def read(vec: PETSc.Vec, out: NDArray) -> None:
-    if vec.getType() == "nest":  # petsc4py can't lend a nested vector's array
-        at = 0
-        for part in vec.getNestSubVecs():
-            read(part, out[at : (at := at + part.getLocalSize())])
-    else:
-        out[:] = vec.getArray(readonly=True)
-
-
-def write(values: NDArray, vec: PETSc.Vec) -> None:
-    if vec.getType() == "nest":
-        at = 0
-        for part in vec.getNestSubVecs():
-            write(values[at : (at := at + part.getLocalSize())], part)
-        vec.stateIncrease()
-    else:
-        with vec as array:
-            array[:] = values
+_BLAS_PHASES = {"Deflate"} if native.compiled else {"Deflate", "Orthog"}
 
 
 def _lends(vec: PETSc.Vec) -> bool:
@@ -63,7 +45,7 @@ def under(errors: dict, function: Callable) -> Callable:
 
 @contextmanager
 def _on_one_thread(event: PETSc.LogEvent) -> Iterator[None]:
-    with event, limits.one_blas_thread():
+    with event, one_blas_thread():
         yield
 
 
@@ -103,7 +85,7 @@ class PetscSystem:
         state = (*map(compat.state, (A, P, pc)), pc.getType(), side, transposed, self._projects)
         # A matrix-free operator can change without PETSc knowing.
         changed = state != self._state or A.getType() not in packing.ASSEMBLED
-        changed = bool(self._reducer.sum(np.array([float(changed)]))[0])
+        changed = not self._reducer.everywhere(not changed)
         self._state, self._operators = state, (A, P)
         if changed:
             self._drop_packing()

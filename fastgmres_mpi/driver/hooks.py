@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
-from .krylov.records import Step
+from ..krylov.records import Step
 
 
 @dataclass(frozen=True)

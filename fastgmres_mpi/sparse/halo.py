@@ -6,8 +6,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from ..kernels.packed import Exchange
-from ..kernels.storage import block
+from ..native.storage import block
+from .packed import Exchange
 
 _mpi = ctypes.CDLL(MPI.__file__)
 

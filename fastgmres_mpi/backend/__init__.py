@@ -1,1 +1,0 @@
-"""PETSc's objects, presented as `krylov` wants them."""

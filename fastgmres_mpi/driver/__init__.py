@@ -1,0 +1,1 @@
+"""One whole solve: choosing the preconditioner, resuming, and the result."""

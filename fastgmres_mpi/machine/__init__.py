@@ -1,0 +1,1 @@
+"""What the machine allows a solve: memory, threads, and the ranks and their collectives."""

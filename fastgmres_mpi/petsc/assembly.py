@@ -1,0 +1,59 @@
+"""PETSc objects from each rank's rows."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..errors import InputError, on_all_ranks
+
+
+def matrix_from_rows(rows: Any, n: int, comm: Any) -> PETSc.Mat:
+    """Collective. `rows` is a SciPy CSR block of n columns, sorted and without duplicates."""
+    rows = _with_diagonal(rows, comm.exscan(rows.shape[0]) or 0)
+    with on_all_ranks(comm):
+        values = _scalars(rows.data, "matrix")
+        if max(n, rows.nnz) > np.iinfo(PETSc.IntType).max:
+            raise InputError(
+                "the matrix is too large for this PETSc's 32-bit indices: use more ranks, or a "
+                "PETSc with 64-bit indices (FASTGMRES_STACK=apt-64)"
+            )
+    starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+    sizes = (rows.shape[0], n)
+    A = PETSc.Mat().createAIJ((sizes, sizes), csr=(starts, columns, values), comm=comm)
+    A.assemble()
+    return A
+
+
+def vector_from_rows(local: NDArray, A: PETSc.Mat) -> PETSc.Vec:
+    """Collective. A copy of this rank's entries, distributed like A's rows."""
+    with on_all_ranks(A.getComm().tompi4py()):
+        values = _scalars(local, "vector")
+    vec = A.createVecLeft()
+    vec.setArray(values)
+    return vec
+
+
+def _with_diagonal(rows: Any, first: int) -> Any:
+    """PETSc's ILU refuses a pattern with gaps on the diagonal, though fill may close them."""
+    if not rows.shape[0]:
+        return rows
+    gaps = np.flatnonzero(rows.diagonal(first) == 0)
+    if not len(gaps):
+        return rows
+    old = rows.tocoo()
+    where = np.append(old.row, gaps), np.append(old.col, gaps + first)
+    return sp.csr_matrix((np.append(old.data, np.zeros(len(gaps))), where), rows.shape)
+
+
+def _scalars(values: NDArray, what: str) -> NDArray:
+    if np.iscomplexobj(values) and not np.issubdtype(PETSc.ScalarType, np.complexfloating):
+        if values.imag.any():
+            raise InputError(
+                f"the {what} is complex, but this PETSc is real. Use a complex one: set "
+                "FASTGMRES_STACK=apt-complex, or configure PETSc --with-scalar-type=complex"
+            )
+        values = values.real
+    return np.ascontiguousarray(values, PETSc.ScalarType)

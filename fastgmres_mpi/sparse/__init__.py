@@ -1,0 +1,1 @@
+"""Packed storage, orderings, the halo, products and triangular solves. It knows no PETSc."""
