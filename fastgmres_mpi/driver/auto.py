@@ -3,9 +3,9 @@
 import math
 
 from ..krylov.records import Step
+from ..precond import PRECONDITIONERS
 
-# What `auto` tries, in order.
-CANDIDATES = "ilu", "jacobi", "none"
+CANDIDATES = tuple(PRECONDITIONERS)
 # A candidate is judged by its pace after this many products, or sooner, after this many outer
 # steps, if it has not even halved the residual. It may then seem to need this many times as long.
 _TRIAL_PRODUCTS, _TRIAL_STEPS, _PATIENCE = 4000, 20, 30

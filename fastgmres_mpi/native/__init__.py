@@ -1,59 +1,22 @@
-"""Loads the C library and picks its instruction set. The structs mirror c/common.h."""
+"""Loads the C library and picks its instruction set.
+
+The modules here wrap its passes over memory, with NumPy twins for machines without a compiler.
+"""
 
 import ctypes
 import os
 from collections.abc import Callable
-from ctypes import c_double, c_int, c_int64, c_uint64, c_void_p
+from ctypes import c_double, c_int, c_int64, c_void_p
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from . import structs
+
 RUN = 16
 ISAS = ("portable", "avx2", "avx512")
-
-
-def _fields(**types: Any) -> list[tuple[str, Any]]:
-    return list(types.items())
-
-
-class SketchStruct(ctypes.Structure):
-    _fields_ = _fields(
-        key=c_uint64, first=c_int64, size=c_int64, run=c_int64, sums=c_void_p, drawn=c_void_p
-    )
-
-
-class CSRStruct(ctypes.Structure):
-    _fields_ = _fields(rows=c_int64, starts=c_void_p, columns=c_void_p, values=c_void_p)
-
-
-class SlicedStruct(ctypes.Structure):
-    _fields_ = _fields(
-        words=c_int64, index=c_void_p, slots=c_void_p, loose=c_void_p, chain=c_void_p
-    )
-
-
-class PackedStruct(ctypes.Structure):
-    _fields_ = _fields(
-        length=c_int64, side=c_int64,
-        own=SlicedStruct, ghost=SlicedStruct, lower=SlicedStruct, upper=SlicedStruct,
-        pivots=c_void_p, work=c_void_p,
-        borders=c_int64, border_at=c_void_p, far=c_void_p,
-        sends=c_int64, send_from=c_void_p, outbox=c_void_p, inbox=c_void_p,
-        messages=c_int64, requests=c_void_p, statuses=c_void_p,
-        start_all=c_void_p, wait_all=c_void_p,
-    )  # fmt: skip
-
-
-class QRStruct(ctypes.Structure):
-    _fields_ = _fields(
-        length=c_int64, most=c_int64,
-        columns=c_void_p, rhs=c_void_p, r=c_void_p, r_inverse=c_void_p,
-        norms=c_void_p, residuals=c_void_p, conditions=c_void_p,
-    )  # fmt: skip
-
-
 # Result and arguments: i is int64, p a pointer, d a double, e an error flag, - nothing.
 _SIGNATURES = {
     "dots": "-iipiip",
@@ -61,7 +24,8 @@ _SIGNATURES = {
     "recur": "-ipppppp",
     "qr_extend": "ipiidd",
     "qr_solve": "-pip",
-    "precondition": "-ppp",
+    "solve_triangles": "eppp",
+    "multiply": "eppp",
     "steps": "eppiiippp",
     "narrow_rows": "-ippp",
     "widen_rows": "-ippdp",
@@ -69,22 +33,33 @@ _SIGNATURES = {
     "period": "ip",
     "is_chained": "ip",
     "levels": "-ppp",
+    "diagonal": "-pp",
     "ilu": "eppppp",
     "pack": "epiippdppp",
 }
 _CODES: dict[str, Any] = {"i": c_int64, "p": c_void_p, "d": c_double, "e": c_int, "-": None}
 
 
-def _load() -> ctypes.CDLL | None:
+def _load() -> tuple[ctypes.CDLL | None, str]:
+    """The library, or why there is none."""
+    cause = "the C kernels were not built"
     for path in Path(__file__).parent.glob("_native*.so"):
         try:
-            return ctypes.CDLL(str(path))
+            library = ctypes.CDLL(str(path))
         except OSError:
             continue
-    return None
+        unlike = [
+            kind.__name__
+            for kind in structs.ALL
+            if library.struct_size(kind.__name__.encode()) != ctypes.sizeof(kind)
+        ]
+        if not unlike:
+            return library, ""
+        cause = f"the C kernels were built with another {unlike[0]} struct; install them again"
+    return None, cause
 
 
-_library = _load()
+_library, _absence = _load()
 supported = ISAS[: _library.best_isa() + 1] if _library else ()
 _wanted = os.environ.get("FASTGMRES_KERNEL", "")
 compiled = _library is not None and _wanted != "numpy"
@@ -93,10 +68,12 @@ isa = _wanted if _wanted in supported else (supported or ISAS)[-1]
 
 def describe() -> str:
     """The kernel in use, in words."""
-    if compiled:
-        return f"C, {isa}"
-    cause = "FASTGMRES_KERNEL asks for it" if _library else "the C kernels were not built"
-    return f"NumPy, several times slower ({cause})"
+    return f"C, {isa}" if compiled else f"NumPy, several times slower ({absence()})"
+
+
+def absence() -> str:
+    """Why the C kernels are not in use."""
+    return _absence or "FASTGMRES_KERNEL asks for it"
 
 
 @cache
@@ -119,6 +96,16 @@ def portable(name: str, dtype: Any) -> Callable[..., Any]:
 def routine(name: str, dtype: Any = None) -> Callable[..., Any]:
     """A set-up routine, which has one build for all processors."""
     return _symbol(name, dtype, "")
+
+
+def pointer_to(function: Any) -> int | None:
+    return ctypes.cast(function, c_void_p).value
+
+
+def check(failed: int) -> None:
+    """For the flag that a kernel returns if it exchanges messages."""
+    if failed:
+        raise RuntimeError("MPI failed in an exchange between ranks")
 
 
 def address(array: Any) -> int | None:

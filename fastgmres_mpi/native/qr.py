@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .. import native
-from . import address
+from . import address, structs
 from .storage import round_up, zeros
 
 _STRIP = 32
@@ -24,7 +24,7 @@ class GrowingQR:
         self._norms, self.residuals, self.conditions = np.ones((3, most))
         arrays = self._store, self._rhs, self._r, self._inverse
         records = self._norms, self.residuals, self.conditions
-        self._struct = native.QRStruct(length, most, *map(address, arrays + records))
+        self._struct = structs.QR(length, most, *map(address, arrays + records))
         self._pointer = ctypes.addressof(self._struct)
         self.k = 0
 

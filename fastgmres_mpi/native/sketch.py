@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .. import native
-from . import RUN, address
+from . import RUN, address, structs
 from .storage import zeros
 
 
@@ -30,7 +30,7 @@ class Sketch:
     def __init__(self, size: int, key: int, first: int, run: int, dtype: DTypeLike) -> None:
         self.size = size
         self._sums = zeros(size + RUN, dtype)
-        self._struct = native.SketchStruct(key, first, size, run, address(self._sums))
+        self._struct = structs.Sketch(key, first, size, run, address(self._sums))
         self.pointer = ctypes.addressof(self._struct)
         self._table: tuple[NDArray, NDArray] | None = None
 

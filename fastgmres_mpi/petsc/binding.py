@@ -12,9 +12,11 @@ from .. import native
 from ..errors import InputError
 from ..machine.reductions import Reducer
 from ..machine.threads import one_blas_thread
+from ..precond.base import Original
 from ..sparse.packed import PackedOperator
-from . import compat, packing
+from . import compat, packing, pcs
 from .events import events
+from .rows import ASSEMBLED
 from .vectors import read, write
 
 Map = Callable[[PETSc.Vec, PETSc.Vec], None]
@@ -77,14 +79,14 @@ class PetscSystem:
         self._side, self._transposed = side, transposed
         self._multiply: Map = A.multTranspose if transposed else A.mult
         maps = self._preconditioners(A, pc)
-        if A.getType() not in packing.ASSEMBLED:
+        if A.getType() not in ASSEMBLED:
             self._multiply = under(errors, self._multiply)
         plain = pc.getType() in _PLAIN_PCS
         self._left, self._right = (under(errors, M) if M and not plain else M for M in maps)
 
         state = (*map(compat.state, (A, P, pc)), pc.getType(), side, transposed, self._projects)
         # A matrix-free operator can change without PETSc knowing.
-        changed = state != self._state or A.getType() not in packing.ASSEMBLED
+        changed = state != self._state or A.getType() not in ASSEMBLED
         changed = not self._reducer.everywhere(not changed)
         self._state, self._operators = state, (A, P)
         if changed:
@@ -143,25 +145,21 @@ class PetscSystem:
         if self._transposed or self._side == Side.SYMMETRIC or self._projects:
             return math.inf
         A, P = self._operators
-        return packing.cost(A, P, self._pc.getType())
+        return packing.cost(A, P, pcs.stand_in(self._pc))
 
     def packed(self, horizon: float) -> PackedOperator | None:
-        def apply_pc(v: NDArray, out: NDArray) -> None:
-            self._chain(v, out, self._pc.apply)
+        def apply_pc(v: NDArray) -> NDArray:
+            out = np.empty(len(v), self.dtype)
+            self._chain(v.astype(self.dtype, copy=False), out, self._pc.apply)
+            return out
 
         if not (self._packing and self._packing.operator):
             self._drop_packing()
-            A, P = self._operators
+            (A, P), kind = self._operators, pcs.stand_in(self._pc)
+            assert kind
+            original = Original(apply_pc, self._reducer, horizon)
             with self.phase("Pack"):
-                self._packing = packing.Packing(
-                    A,
-                    P,
-                    self._pc.getType(),
-                    apply_pc,
-                    self._side == Side.LEFT,
-                    self._reducer,
-                    horizon,
-                )
+                self._packing = packing.Packing(A, P, kind, original, self._side == Side.LEFT)
         return self._packing.operator
 
     def _preconditioners(self, A: PETSc.Mat, pc: PETSc.PC) -> tuple[Map | None, Map | None]:

@@ -7,27 +7,22 @@ import ctypes
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from ctypes import byref, c_int64, c_void_p
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..sparse.sliced import CSR
+from ..sparse.rows import CSR, Rows
 from .compat import call
 
 _FORMATS = "aij", "baij", "sbaij", "sell", "aijperm", "aijcrl", "aijsell", "aijmkl"
 ASSEMBLED = {where + name for where in ("seq", "mpi") for name in _FORMATS}
 
 
-@dataclass(frozen=True)
-class LocalRows:
-    own: CSR
-    """The diagonal block."""
-    ghost: CSR
-    """The rest, whose column j is global column `ghosts[j]`."""
-    ghosts: NDArray
+def indexable(A: PETSc.Mat) -> bool:
+    """Whether this rank's share fits the packed streams, which 32-bit integers index."""
+    return A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] < 2**29
 
 
 def _view(pointer: c_void_p, count: int, dtype: Any) -> NDArray:
@@ -64,8 +59,9 @@ def _csr(block: c_void_p) -> Iterator[CSR]:
 
 
 @contextmanager
-def local_rows(A: PETSc.Mat) -> Iterator[LocalRows]:
+def local_rows(A: PETSc.Mat) -> Iterator[Rows]:
     """Collective. The arrays are PETSc's own, and valid only inside the block."""
+    where = np.asarray(A.getOwnershipRangesColumn(), np.int64), A.getOwnershipRange()[0]
     with ExitStack() as stack:
         if A.getType() not in ("seqaij", "mpiaij"):
             A = A.convert(A.getType()[:3] + "aij", PETSc.Mat())
@@ -73,10 +69,10 @@ def local_rows(A: PETSc.Mat) -> Iterator[LocalRows]:
         if A.getType() == "seqaij":
             own = stack.enter_context(_csr(c_void_p(A.handle)))
             nothing = CSR(np.zeros(len(own) + 1, np.int32), own.columns[:0], own.values[:0])
-            yield LocalRows(own, nothing, np.empty(0, np.int64))
+            yield Rows(own, nothing, np.empty(0, np.int64), *where)
             return
         inside, outside, ghosts = c_void_p(), c_void_p(), c_void_p()
         call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), *map(byref, (inside, outside, ghosts)))
         own, ghost = (stack.enter_context(_csr(block)) for block in (inside, outside))
         names = _view(ghosts, int(_shape(outside)[1]), PETSc.IntType)
-        yield LocalRows(own, ghost, names.astype(np.int64))
+        yield Rows(own, ghost, names.astype(np.int64), *where)

@@ -1,6 +1,9 @@
 """The C kernels on each instruction set, against NumPy, SciPy and their twins."""
 
+import ctypes
 import itertools
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,13 +11,16 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from fastgmres_mpi import native
-from fastgmres_mpi.native import dense
+from fastgmres_mpi.native import dense, structs
 from fastgmres_mpi.native.qr import GrowingQR
 from fastgmres_mpi.native.sketch import Sketch
 from fastgmres_mpi.native.storage import block
-from fastgmres_mpi.sparse import sliced
-from fastgmres_mpi.sparse.packed import Exchange, Factors, PackedOperator
-from fastgmres_mpi.sparse.sliced import CSR, Part, Sliced
+from fastgmres_mpi.precond.ilu import factorize
+from fastgmres_mpi.sparse.layout import factor_layout, product_layout
+from fastgmres_mpi.sparse.matrix import Exchange, PackedMatrix
+from fastgmres_mpi.sparse.packed import PackedOperator
+from fastgmres_mpi.sparse.rows import CSR, Rows
+from fastgmres_mpi.sparse.triangles import Triangles
 
 DOUBLES = [np.float64, np.complex128]
 TYPES = [*DOUBLES, np.float32, np.complex64]
@@ -47,6 +53,18 @@ def assert_close(found, expected, dtype, slack=50):
 
 def test_the_c_kernels_are_the_default():
     assert native.describe() == f"C, {native.supported[-1]}"
+
+
+def test_a_library_with_other_structs_is_not_used(monkeypatch):
+    grown = type("Map", (ctypes.Structure,), {"_fields_": [("more", ctypes.c_void_p * 3)]})
+    monkeypatch.setattr(structs, "ALL", [*structs.ALL, grown])
+    library, cause = native._load()
+    assert library is None and "another Map struct" in cause
+
+
+def test_every_struct_of_the_header_is_mirrored():
+    header = (Path(native.__file__).parent / "c/common.h").read_text()
+    assert re.findall(r"^} (\w+);", header, re.M) == [kind.__name__ for kind in structs.ALL]
 
 
 @pytest.mark.parametrize("dtype", TYPES)
@@ -161,12 +179,15 @@ def matrix(kind, dtype):
     return A, CSR(A.indptr.astype(np.int32), A.indices.astype(np.int32), A.data)
 
 
-def packed(csr, layout, factors=None):
-    empty = np.zeros(0, csr.single)
+def packed_matrix(csr, layout):
+    empty, none = np.zeros(0, csr.single), np.zeros(0, int)
     nothing = CSR(np.zeros_like(csr.starts), csr.columns[:0], csr.values[:0])
-    blocks = Sliced(csr, Part.WHOLE, layout), Sliced(nothing, Part.GHOSTS, layout)
-    exchange = Exchange(np.zeros(0, int), empty, empty, 0, empty, empty, 0, 0)
-    return PackedOperator(layout, *blocks, exchange, 1.0, factors)
+    rows = Rows(csr, nothing, none, np.array([0, len(csr)]), 0)
+    return PackedMatrix(rows, layout, Exchange(none, empty, empty))
+
+
+def packed(csr, layout, **sides):
+    return PackedOperator(packed_matrix(csr, layout), **sides)
 
 
 def check_steps(operator, apply, n, dtype):
@@ -193,27 +214,38 @@ KINDS = ["stencil", "blocks", "wide", "wavefronts", "chain", "scattered", "arrow
 @pytest.mark.parametrize("kind", [*KINDS, "far"])
 def test_packed_steps(c_kernel, kind, dtype):
     A, csr = matrix(kind, dtype)
-    check_steps(packed(csr, sliced.product_layout(csr, 21)), A.dot, len(csr), dtype)
+    check_steps(packed(csr, product_layout(csr, 21)), A.dot, len(csr), dtype)
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_product_without_a_sketch(c_kernel, kind, dtype):
+    A, csr = matrix(kind, dtype)
+    layout, v = product_layout(csr, 21), random(len(csr), dtype)
+    x, y = block(2, layout.length, csr.single)
+    layout.narrow(v, x)
+    packed_matrix(csr, layout).multiply(x, y)
+    assert_close(y[layout.place], A @ v, csr.single)
 
 
 @pytest.mark.parametrize("dtype", DOUBLES)
 @pytest.mark.parametrize("kind", KINDS)
 def test_ilu_and_its_packed_solves(monkeypatch, kind, dtype):
     A, csr = matrix(kind, dtype)
-    lu, pivots = sliced.ilu(csr)
+    lu, pivots = factorize(csr)
     both, one = sp.csr_matrix((lu.values, A.indices, A.indptr), A.shape), sp.identity(len(csr))
     M = (one + sp.tril(both, -1)) @ sp.diags(1 / pivots) @ (one + sp.triu(both, 1))
     assert abs(M.multiply(A != 0) - A).max() < 1e-11  # what defines ILU(0)
 
-    solve, layout = splu(M.tocsc()).solve, sliced.factor_layout(csr, 5)
-    triangles = [Sliced(lu, part, layout) for part in (Part.BELOW, Part.ABOVE)]
-    sides = {True: lambda v: solve(A @ v), False: lambda v: A @ solve(v)}
-    for kernel, on_left in itertools.product(native.supported, sides):
+    solve, layout = splu(M.tocsc()).solve, factor_layout(csr, 5)
+    triangles = Triangles(lu, pivots, layout)
+    sides = {"left": lambda v: solve(A @ v), "right": lambda v: A @ solve(v)}
+    for kernel, side in itertools.product(native.supported, sides):
         use(monkeypatch, kernel)
-        operator = packed(csr, layout, Factors(*triangles, pivots, on_left))
-        check_steps(operator, sides[on_left], len(csr), dtype)
+        operator = packed(csr, layout, **{side: triangles})
+        check_steps(operator, sides[side], len(csr), dtype)
 
 
 def test_ilu_refuses_a_zero_pivot():
-    assert sliced.ilu(CSR(np.int32([0, 2, 4]), np.int32([0, 1, 0, 1]), np.ones(4))) is None
-    assert sliced.ilu(CSR(np.int32([0, 1, 2]), np.int32([1, 0]), np.ones(2))) is None
+    assert factorize(CSR(np.int32([0, 2, 4]), np.int32([0, 1, 0, 1]), np.ones(4))) is None
+    assert factorize(CSR(np.int32([0, 1, 2]), np.int32([1, 0]), np.ones(2))) is None

@@ -1,4 +1,4 @@
-/* Layouts shared by all kernels. native.py mirrors the structs. */
+/* Layouts shared by all kernels. structs.py mirrors the structs. */
 #include <complex.h>
 #include <math.h>
 #include <stdint.h>
@@ -20,6 +20,13 @@ typedef struct {
   struct { uint32_t bucket, signs; } *drawn; /* for each run of a packed vector */
 } Sketch;
 
+/* Rows with sorted columns. */
+typedef struct {
+  int64_t rows;
+  const int32_t *starts, *columns;
+  const void *values; /* double, real or complex */
+} CSR;
+
 /* A sparse matrix as a stream of slices of RUN rows. In `index`, a slice is
      first row, diagonals, gathers, loose rows, base   (base < 0: gathers have 32-bit columns)
      each diagonal:   column of lane 0, slot
@@ -35,26 +42,53 @@ typedef struct {
   int32_t *index;
   void *slots, *loose;
   void *chain; /* of a triangle, or NULL: minus the diagonal next to the main one, held apart */
+  int64_t entries; /* held in slots, loose and chain */
 } Sliced;
 enum { HEADER = 5, GANG = 4 };
 
-/* The inner operator: A, with or without ILU(0) factors L D U, and its halo exchange. */
+/* Persistent requests, made by mpi4py, so that no MPI is linked here. */
 typedef struct {
-  int64_t length, side;
-  Sliced own, ghost, lower, upper;
-  void *pivots, *work; /* pivots holds 1 / D */
+  int64_t count;
+  void *requests, *statuses;
+  int (*start_all)(int, void *);
+  int (*wait_all)(int, void *, void *);
+} Messages;
+
+/* Both return nonzero if MPI failed, as does every function that calls them. */
+static inline int post(const Messages *m) { return m->count && m->start_all(m->count, m->requests); }
+static inline int await(const Messages *m) { return m->count && m->wait_all(m->count, m->requests, m->statuses); }
+
+/* A rank's rows of a distributed matrix, and their halo exchange. */
+typedef struct {
+  int64_t length;
+  Sliced own, ghost;
   int64_t borders; /* rows of `ghost`, whose product goes to `far` and from there to `border_at` */
   int32_t *border_at;
   void *far;
   int64_t sends;
   int32_t *send_from;
   void *outbox, *inbox;
-  int64_t messages;
-  void *requests, *statuses; /* persistent, made by mpi4py, so that no MPI is linked here */
-  int (*start_all)(int, void *);
-  int (*wait_all)(int, void *, void *);
-} Packed;
-enum { NO_FACTORS, LEFT_FACTORS, RIGHT_FACTORS };
+  Messages halo;
+} Matrix;
+
+/* L D U with unit triangles. */
+typedef struct {
+  Sliced lower, upper;
+  void *pivots; /* 1 / D */
+} Triangles;
+
+/* A preconditioner: out = M^-1 in, where the two may be the same. NULL `apply` is the identity. */
+typedef struct {
+  int (*apply)(const void *context, const void *in, void *out);
+  const void *context;
+} Map;
+
+/* left A right */
+typedef struct {
+  const Matrix *matrix;
+  Map left, right;
+  void *work;
+} Operator;
 
 /* Householder QR of a growing matrix with unit columns. Each array holds columns as its rows. */
 typedef struct {

@@ -1,3 +1,12 @@
+/* Zero where A stores no entry. */
+void NAME(diagonal)(const CSR *A, wide *out) {
+  for (int32_t i = 0; i < A->rows; i++) {
+    int32_t e = A->starts[i];
+    while (e < A->starts[i + 1] && A->columns[e] < i) e++;
+    out[i] = e < A->starts[i + 1] && A->columns[e] == i ? ((const wide *)A->values)[e] : 0;
+  }
+}
+
 /* ILU(0) as L D U with unit triangles: `lu` gets L and U in A's pattern, `pivots` gets 1 / D.
    `entry_of` is scratch of a row's length, all zero. Returns nonzero at a missing or zero pivot. */
 int NAME(ilu)(const CSR *A, wide *lu, wide *pivots, int32_t *diagonal, int32_t *entry_of) {

@@ -75,6 +75,7 @@ INLINE vec conjugate(vec a) {
 #include "sketch.h"
 #if SINGLE
 #include "sliced.h"
+#include "steps.h"
 #else
 #include "qr.h"
 #endif

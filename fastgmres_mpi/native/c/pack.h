@@ -179,6 +179,7 @@ int NAME(pack)(const CSR *A, int64_t part, int64_t length, const int32_t *row_at
     if (end != p->index) p->index = end, memset(recent, 0, sizeof recent);
   }
   out->words = p->index - out->index;
+  out->entries = p->slots_used * RUN + (p->loose - (scalar *)out->loose) + (chain ? length : 0);
   free(p);
   return 0;
 }

@@ -1,11 +1,13 @@
 /* What runs once for a matrix: the look at its pattern, ILU(0) and packing. */
 #include "common.h"
 
-typedef struct {
-  int64_t rows;
-  const int32_t *starts, *columns;
-  const void *values; /* double, real or complex */
-} CSR;
+/* So that the loader can hold its mirrors of the structs against them. Zero for an unknown name. */
+int64_t struct_size(const char *name) {
+#define KNOWN(type) if (!strcmp(name, #type)) return sizeof(type);
+  KNOWN(Sketch) KNOWN(CSR) KNOWN(Sliced) KNOWN(Messages) KNOWN(Matrix) KNOWN(Triangles) KNOWN(Map)
+  KNOWN(Operator) KNOWN(QR)
+  return 0;
+}
 
 /* 0: portable, 1: AVX2, 2: AVX-512 */
 int best_isa(void) {

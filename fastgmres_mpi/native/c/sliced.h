@@ -1,4 +1,4 @@
-/* Products and triangular solves with a Sliced matrix, and the inner steps made of them.
+/* Products and triangular solves with a Sliced matrix.
    Vectors have RUN zeros at each end, because a diagonal may start before row 0. */
 
 #if COMPLEX
@@ -166,65 +166,34 @@ INLINE void NAME(sweep)(int kind, const Sliced *M, const scalar *x, const NAME(P
   if (kind == RECUR) NAME(flush)(sketch, sums);
 }
 
-/* out = (L D U)^-1 in; the two may be the same. */
-TARGET void NAME(precondition)(const Packed *op, const scalar *in, scalar *out) {
-  const NAME(Pass) lower = {.out = out, .p = in, .chain = op->lower.chain};
-  const NAME(Pass) upper = {.out = out, .q = op->pivots, .chain = op->upper.chain};
-  NAME(sweep)(LOWER, &op->lower, out, &lower, -1, NULL, NULL);
-  NAME(sweep)(UPPER, &op->upper, out, &upper, -1, NULL, NULL);
-}
-
-/* out = c[0] A x + c[1] p + c[2] q, and sums += S p. The halo travels during the rank's own part. */
-static TARGET int NAME(product)(const Packed *op, const scalar *x, scalar *out, const scalar *c,
-                                const scalar *p, const scalar *q, const Sketch *sketch, wide *sums) {
-  scalar *outbox = op->outbox, *far = op->far;
-  const NAME(Pass) own = {out, p, q, NULL, {spread(c[0]), spread(c[1]), spread(c[2])}, *sketch};
-  const NAME(Pass) ghost = {.out = far};
-  for (int64_t i = 0; i < op->sends; i++) outbox[i] = x[op->send_from[i]];
-  if (op->messages && op->start_all(op->messages, op->requests)) return 1;
-  NAME(sweep)(RECUR, &op->own, x, &own, c[0], sketch, sums);
-  if (op->messages && op->wait_all(op->messages, op->requests, op->statuses)) return 1;
-  NAME(sweep)(PLAIN, &op->ghost, op->inbox, &ghost, 1, NULL, NULL);
-  const scalar factor = c[0];
-  for (int64_t i = 0; i < op->borders; i++) out[op->border_at[i]] += factor * far[i];
+/* The Map of Triangles. */
+TARGET int NAME(solve_triangles)(const void *context, const void *in, void *out) {
+  const Triangles *t = context;
+  const NAME(Pass) lower = {.out = out, .p = in, .chain = t->lower.chain};
+  const NAME(Pass) upper = {.out = out, .q = t->pivots, .chain = t->upper.chain};
+  NAME(sweep)(LOWER, &t->lower, out, &lower, -1, NULL, NULL);
+  NAME(sweep)(UPPER, &t->upper, out, &upper, -1, NULL, NULL);
   return 0;
 }
 
-/* For j in [k, k + count): B[j+1] = c[0] op B[j] + c[1] B[j] + c[2] B[j-1], with the next three c.
-   A vector is whole only once its halo is in, so it is sketched by the step that reads it next:
-   sums[i] += S B[k+i], for i up to count. Returns nonzero if MPI failed. */
-TARGET int NAME(steps)(const Packed *op, scalar *B, int64_t stride, int64_t k, int64_t count,
-                       const scalar *c, const Sketch *sketch, wide *sums) {
-  for (int64_t run = 0; !k && run < op->length / RUN; run++) {
-    const uint64_t h = mix(sketch->key, sketch->first / RUN + run);
-    sketch->drawn[run].bucket = bucket(h, sketch->size), sketch->drawn[run].signs = h & 0xFFFF;
-  }
-#ifdef __x86_64__
-  /* The front of a spreading sparse vector is full of subnormals, which are slow. */
-  const unsigned mode = __builtin_ia32_stmxcsr();
-  __builtin_ia32_ldmxcsr(mode | 0x8040);
-#endif
-  static const scalar plain[3] = {1, 0, 0};
-  int failed = 0;
-  for (int64_t i = 0; i < count && !failed; i++, c += 3) {
-    scalar *b = B + (k + i) * stride, *next = b + stride, *previous = c[2] != 0 ? b - stride : b;
-    wide *pending = sums + i * sketch->size;
-    if (op->side == LEFT_FACTORS) {
-      failed = NAME(product)(op, b, next, plain, b, b, sketch, pending);
-      NAME(precondition)(op, next, next);
-      NAME(recur)(op->length, next, b, previous, c, sketch, NULL);
-    } else {
-      if (op->side == RIGHT_FACTORS) NAME(precondition)(op, b, op->work);
-      const scalar *x = op->side == RIGHT_FACTORS ? op->work : b;
-      failed = NAME(product)(op, x, next, c, b, previous, sketch, pending);
-    }
-  }
-  NAME(recur)(op->length, B + (k + count) * stride, NULL, NULL, NULL, sketch,
-              sums + count * sketch->size);
-#ifdef __x86_64__
-  __builtin_ia32_ldmxcsr(mode);
-#endif
-  return failed;
+/* A pass with all of A x, which enters it times `factor`. The halo travels during the own part. */
+INLINE int NAME(product)(int kind, const Matrix *A, const scalar *x, const NAME(Pass) *pass,
+                         scalar factor, const Sketch *sketch, wide *sums) {
+  scalar *outbox = A->outbox, *far = A->far;
+  const NAME(Pass) ghost = {.out = far};
+  for (int64_t i = 0; i < A->sends; i++) outbox[i] = x[A->send_from[i]];
+  if (post(&A->halo)) return 1;
+  NAME(sweep)(kind, &A->own, x, pass, factor, sketch, sums);
+  if (await(&A->halo)) return 1;
+  NAME(sweep)(PLAIN, &A->ghost, A->inbox, &ghost, 1, NULL, NULL);
+  for (int64_t i = 0; i < A->borders; i++) pass->out[A->border_at[i]] += factor * far[i];
+  return 0;
+}
+
+/* out = A x */
+TARGET int NAME(multiply)(const Matrix *A, const scalar *x, scalar *out) {
+  const NAME(Pass) pass = {.out = out};
+  return NAME(product)(PLAIN, A, x, &pass, 1, NULL, NULL);
 }
 
 /* Between the rank's rows, in double precision, and their places in a packed vector. */

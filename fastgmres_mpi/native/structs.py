@@ -1,0 +1,62 @@
+"""Mirrors of the structs in c/common.h, under the same names."""
+
+from ctypes import Structure, c_int64, c_uint64, c_void_p
+from typing import Any
+
+
+def _fields(**types: Any) -> list[tuple[str, Any]]:
+    return list(types.items())
+
+
+class Sketch(Structure):
+    _fields_ = _fields(
+        key=c_uint64, first=c_int64, size=c_int64, run=c_int64, sums=c_void_p, drawn=c_void_p
+    )
+
+
+class CSR(Structure):
+    _fields_ = _fields(rows=c_int64, starts=c_void_p, columns=c_void_p, values=c_void_p)
+
+
+class Sliced(Structure):
+    _fields_ = _fields(
+        words=c_int64, index=c_void_p, slots=c_void_p, loose=c_void_p, chain=c_void_p,
+        entries=c_int64,
+    )  # fmt: skip
+
+
+class Messages(Structure):
+    _fields_ = _fields(
+        count=c_int64, requests=c_void_p, statuses=c_void_p, start_all=c_void_p, wait_all=c_void_p
+    )
+
+
+class Matrix(Structure):
+    _fields_ = _fields(
+        length=c_int64, own=Sliced, ghost=Sliced,
+        borders=c_int64, border_at=c_void_p, far=c_void_p,
+        sends=c_int64, send_from=c_void_p, outbox=c_void_p, inbox=c_void_p, halo=Messages,
+    )  # fmt: skip
+
+
+class Triangles(Structure):
+    _fields_ = _fields(lower=Sliced, upper=Sliced, pivots=c_void_p)
+
+
+class Map(Structure):
+    _fields_ = _fields(apply=c_void_p, context=c_void_p)
+
+
+class Operator(Structure):
+    _fields_ = _fields(matrix=c_void_p, left=Map, right=Map, work=c_void_p)
+
+
+class QR(Structure):
+    _fields_ = _fields(
+        length=c_int64, most=c_int64,
+        columns=c_void_p, rhs=c_void_p, r=c_void_p, r_inverse=c_void_p,
+        norms=c_void_p, residuals=c_void_p, conditions=c_void_p,
+    )  # fmt: skip
+
+
+ALL = [kind for kind in Structure.__subclasses__() if kind.__module__ == __name__]

@@ -1,0 +1,75 @@
+"""Diagonal preconditioners. They fold into the packed matrix, so a step costs nothing more."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..sparse.halo import Halo
+from ..sparse.layout import product_layout
+from ..sparse.matrix import PackedMatrix
+from ..sparse.packed import PackedOperator
+from ..sparse.rows import Rows, unit_scale
+from .base import Original, Packable
+
+# A diagonal entry is outsize from this many times the upper quartile.
+_OUTSIZE = 1.4
+
+
+class Jacobi(Packable):
+    petsc_types = ("jacobi",)
+    pays_after = 18
+
+    def __init__(self, rows: Rows, original: Original) -> None:
+        self._original = original
+        self.refresh(rows)
+
+    def refresh(self, rows: Rows) -> None:
+        """Every variant of PETSc's Jacobi is a diagonal, which applying it to ones reveals."""
+        self._d = self._original.apply(np.ones(len(rows.own))).astype(rows.own.values.dtype)
+        self.work, self.nbytes = len(self._d), self._d.nbytes
+
+    def apply(self, v: NDArray, z: NDArray) -> None:
+        np.multiply(self._d, v, out=z)
+
+    def packed(self, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
+        d, layout = self._d, product_layout(A.own, A.first)
+        if on_left:
+            return PackedOperator(PackedMatrix(A, layout, halo.exchange, left=d))
+        matrix = PackedMatrix(A, layout, halo.exchange, right=d, ghost_right=halo.ghost_values(d))
+        return PackedOperator(matrix, weights=d)
+
+
+class Unpreconditioned(Packable):
+    petsc_types = ("none",)
+    pays_after = 18
+    work = nbytes = 0
+
+    def __init__(self, rows: Rows, original: Original) -> None:
+        self._reducer = original.reducer
+
+    def refresh(self, rows: Rows) -> None:
+        """It holds nothing."""
+
+    def apply(self, v: NDArray, z: NDArray) -> None:
+        z[:] = v
+
+    def packed(self, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
+        d, layout = self._damping(A), product_layout(A.own, A.first)
+        scale = unit_scale(A.own.values, self._reducer)
+        if d is None:
+            return PackedOperator(PackedMatrix(A, layout, halo.exchange, scale), gain=scale)
+        matrix = PackedMatrix(A, layout, halo.exchange, scale, None, d, halo.ghost_values(d))
+        return PackedOperator(matrix, gain=scale, weights=d, equilibrated=True)
+
+    def _damping(self, A: Rows) -> NDArray | None:
+        """Column weights that bring outsize diagonal entries down to the upper quartile.
+
+        Each such entry makes an outlying eigenvalue, whose rounding errors swamp any polynomial
+        basis in single precision within twenty steps. None if there are no such entries.
+        """
+        sizes = np.abs(A.own.diagonal())
+        sample = np.sort(sizes[:: len(sizes) // 1000 | 1])
+        own = (sample[len(sample) * 3 // 4], sizes.max()) if len(sizes) else (0.0, 0.0)
+        usual, largest = np.max(self._reducer.gathered(own), axis=0)
+        if not 0 < _OUTSIZE * usual < largest:
+            return None
+        return (usual / np.maximum(sizes, usual)).astype(A.own.values.dtype)

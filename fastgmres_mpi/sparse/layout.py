@@ -1,0 +1,103 @@
+"""Orders in which rows lie in packed vectors."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .. import native
+from ..native import RUN, address
+from ..native.storage import round_up
+from .rows import CSR
+
+# Irregular rows are sorted by length within windows this long, which keeps neighbours near.
+_WINDOW = 1024
+# Levels narrower than this, on average, would fill the slices mostly with padding.
+_NARROW = 6
+_WIDE = 12
+
+
+class Layout:
+    """Where each row lies in a packed vector. Places that hold no row are zero."""
+
+    def __init__(self, place: NDArray, first: int) -> None:
+        self.first = first
+        """The sketch's name for place 0, a multiple of RUN."""
+        self.chained = False
+        """Whether a slice's rows are coupled to each other only next door."""
+        self.serial = False
+        """Whether triangular solves must go row by row."""
+        self.place = place.astype(np.int32, copy=False)
+        self.length = round_up(int(place.max(initial=0)) + 1, RUN)
+        self.row_at = np.full(self.length, -1, np.int32)
+        self.row_at[self.place] = np.arange(len(place), dtype=np.int32)
+
+    def narrow(self, v: NDArray, out: NDArray) -> None:
+        """From the rank's rows to their places."""
+        where = self.length, address(self.row_at)
+        native.kernel("narrow_rows", out.dtype)(*where, address(v), address(out))
+
+    def widen(self, y: NDArray, factor: float, out: NDArray) -> None:
+        """And back, times `factor`."""
+        where = len(out), address(self.place)
+        native.kernel("widen_rows", y.dtype)(*where, address(y), factor, address(out))
+
+
+def product_layout(A: CSR, first: int) -> Layout:
+    """Rows of like shape side by side. A plain stencil keeps the global order and its runs."""
+    period = native.routine("period")(A.reference())
+    rows = np.arange(len(A), dtype=np.int32)
+    if period == 1:
+        return _natural(len(A), first)
+    if period:
+        stride = round_up(len(A) // period + 1, RUN)
+        return _permuted(rows % period * stride + rows // period, first)
+    return _grouped(rows // _WINDOW, np.minimum(np.diff(A.starts), 2**16 - 1), first)
+
+
+def factor_layout(P: CSR, first: int) -> Layout:
+    """An order in which a triangular solve can take a whole slice at once.
+
+    That is by wavefronts, except for wide stencils, whose diagonals those would break up.
+    """
+    if len(P.values) > _WIDE * len(P) and native.routine("is_chained")(P.reference()):
+        layout = _natural(len(P), first)
+        layout.chained = True
+        return layout
+    level, before = np.zeros((2, len(P)), np.int32)
+    native.routine("levels")(P.reference(), address(level), address(before))
+    if len(P) < _NARROW * (level.max(initial=0) + 1):
+        layout = _natural(len(P), first)
+        layout.serial = len(P) > 0
+        return layout
+    period = native.routine("period")(P.reference())
+    if period:
+        field = np.arange(len(P), dtype=np.int32) % period if period > 1 else None
+        return _grouped(level, field, first)
+    after = np.diff(P.starts) - before
+    return _grouped(level, np.minimum(before, 255) * 256 + np.minimum(after, 255), first)
+
+
+def _natural(rows: int, first: int) -> Layout:
+    return Layout(np.arange(rows, dtype=np.int32) + np.int32(first % RUN), first - first % RUN)
+
+
+def _permuted(place: NDArray, first: int) -> Layout:
+    return Layout(place, 2**60 + first * RUN)  # clear of every other rank's places
+
+
+def stable_order(keys: NDArray) -> NDArray:
+    """NumPy sorts 16-bit keys in linear time."""
+    return np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
+
+
+def _grouped(group: NDArray, shape: NDArray | None, first: int) -> Layout:
+    """By group, then by shape. Each group starts a new slice."""
+    if shape is None:
+        order = stable_order(group)
+    else:
+        order = stable_order(shape)
+        order = order[stable_order(group[order])]
+    sizes = np.bincount(group)
+    padding = -sizes % RUN
+    place = np.empty(len(group), np.int32)
+    place[order] = np.arange(len(group)) + np.repeat(np.cumsum(padding) - padding, sizes)
+    return _permuted(place, first)
