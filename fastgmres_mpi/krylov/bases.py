@@ -14,13 +14,13 @@ from ..native.sketch import NoSketch, Sketch
 from ..native.storage import block, zeros
 from ..sparse.packed import PackedOperator
 from .operators import System
-from .recurrences import Recurrence, power
+from .recurrences import POWERS, Recurrence, powers
 from .settings import MOST_STEPS
 
 
 class Basis(ABC):
     packed = False
-    name = "arnoldi"
+    name: str
 
     def __init__(
         self, system: System, reducer: Reducer, most: int, length: int, dtype: np.dtype
@@ -34,6 +34,11 @@ class Basis(ABC):
         self._first = system.first
         self.Sv = np.empty(0)
         """The sketch of the first vector, known after the first `extend`."""
+
+    @property
+    def option(self) -> str:
+        """Its name for users. As in the paper, powers are Arnoldi truncated to t = 0."""
+        return "arnoldi" if self.name == POWERS else self.name
 
     def start(self, v: NDArray, size: int, key: int, run: int = RUN) -> None:
         """Begin from v, with a new sketch of `size` rows."""
@@ -62,6 +67,8 @@ class Basis(ABC):
 
 class TruncatedArnoldi(Basis):
     """Each vector is orthogonalised against the t before it."""
+
+    name = "arnoldi"
 
     def __init__(self, system: System, reducer: Reducer, most: int, t: int) -> None:
         super().__init__(system, reducer, most, system.length, system.dtype)
@@ -96,19 +103,21 @@ class TruncatedArnoldi(Basis):
 class PolynomialBasis(Basis):
     """b_k is p_k(A) v for a given recurrence, so no step waits for a reduction."""
 
+    name = POWERS
+
     def __init__(self, system: System, reducer: Reducer, most: int) -> None:
         super().__init__(system, reducer, most, *self._shape(system))
         self._store = np.empty(0)
-        self.recurrence = power(MOST_STEPS)
+        self.recurrence = powers(MOST_STEPS)
         self._growth = 0.0
         """Of the vectors' norms in a step. Zero until it has been seen."""
 
     def use(self, recurrence: Recurrence) -> None:
         self.recurrence, self.name = recurrence, recurrence.name
-        self._growth = 0.0 if recurrence.name == "arnoldi" else 1.0
+        self._growth = 0.0 if recurrence.name == POWERS else 1.0
 
     def forget(self) -> None:
-        self.use(power(MOST_STEPS))
+        self.use(powers(MOST_STEPS))
 
     def start(self, v: NDArray, size: int, key: int, run: int = RUN) -> None:
         super().start(v, size, key, run)
@@ -132,7 +141,7 @@ class PolynomialBasis(Basis):
 
         SB, SAB = self._SB, self._SAB[k:end]
         np.multiply(SB[k + 2 : end + 2], 1 / c[:, :1], out=SAB)
-        if self.name != "arnoldi":
+        if self.name != POWERS:
             SAB -= c[:, 1:2] / c[:, :1] * SB[k + 1 : end + 1]
             SAB -= c[:, 2:3] / c[:, :1] * SB[k:end]
         self._watch_scale(count)

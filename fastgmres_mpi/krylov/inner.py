@@ -65,7 +65,7 @@ class SketchedGMRES:
                 stopped_by = "C1"
             elif self._reducer.stop:
                 stopped_by = "interrupt"
-        name, condition = basis.name, float(qr.conditions[qr.k])
+        name, condition = basis.option, float(qr.conditions[qr.k])
         residual = strategy.finish(stopped_by)
         basis.correction(qr.solve(), z)  # z = B_k y, with y = (S A B_k)^+ S v
         return InnerSolve(qr.k, stopped_by, residual, condition, name, basis.packed, True)

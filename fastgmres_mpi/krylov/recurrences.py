@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+POWERS = "powers"
 # The relative error assumed of a Ritz value.
 _BLUR = 1e-3
 
@@ -19,8 +20,8 @@ class Recurrence:
     couplings: NDArray
 
 
-def power(length: int) -> Recurrence:
-    return Recurrence("arnoldi", 1.0, np.zeros(length), np.zeros(length))
+def powers(length: int) -> Recurrence:
+    return Recurrence(POWERS, 1.0, np.zeros(length), np.zeros(length))
 
 
 def ritz_values(SB: NDArray, SAB: NDArray) -> NDArray:

@@ -1,8 +1,9 @@
-"""Runs an outer method to an honest end: recomputes residuals, keeps the best x, restarts."""
+"""Runs an outer method to an honest end: when to audit, when to restart and when to stop."""
 
 import math
 import time
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
 
@@ -11,11 +12,11 @@ from numpy.typing import NDArray
 
 from ..machine.reductions import Reducer
 from ..native.qr import GrowingQR
-from ..native.storage import block
 from . import budget
 from .adaptive import Adaptive
 from .arnoldi import Outcome
 from .inner import GMRES, InnerSolver, SketchedGMRES
+from .iterates import Iterates
 from .operators import System
 from .outer import METHODS, Advance
 from .records import Step
@@ -26,6 +27,10 @@ from .watchdog import Watchdog
 
 # Directions carried to the next right-hand side or into a checkpoint.
 CARRIED = 40
+# A true residual this many times the recurrence's shows that A Z = V H no longer holds well enough.
+_DRIFT = 2
+# C3 needs a target. If the user's test wants more than the tolerances say, aim this much lower.
+_FURTHER = 1e-3
 
 
 class Ending(Enum):
@@ -57,6 +62,17 @@ class Observer(Protocol):
         """A rank has asked for a checkpoint, and `Solver.best` is up to date."""
 
 
+@dataclass(frozen=True)
+class _Claim:
+    """Where the recurrence says that a step has left the solve."""
+
+    norm: float
+    converged: bool
+    stalled: bool
+    broke_down: bool
+    full: bool
+
+
 class Solver:
     """The workspace for one size of system. It may serve many solves."""
 
@@ -66,9 +82,13 @@ class Solver:
         self.space = SearchSpace(system, reducer, self.budget.cycle)
         self._inner = self._make_inner()
         self._method = METHODS[settings.outer](system, self.space, self._inner)
-        self._x0, self.best, self._trial, self._r = block(4, system.length, system.dtype)
-        self.best_norm = math.inf
+        self._iterates = Iterates(system, reducer, self.space, self._method)
+        self.best = self._iterates.best
         self._mid_cycle = False
+
+    @property
+    def best_norm(self) -> float:
+        return self._iterates.best_norm
 
     def _make_inner(self) -> InnerSolver:
         system, reducer, settings = self._system, self._reducer, self._settings
@@ -90,13 +110,9 @@ class Solver:
         """`best` holds any guess, and then the answer, whose recomputed norm is `best_norm`."""
         self._observer, self._began, self._iteration = observer, time.perf_counter(), 0
         self._inner.begin(new_operator)
-        if not has_guess:
-            self.best[:] = 0
         try:
-            reference = self._recompute(None)
-            self.best_norm = self._norm = self._recompute(self.best) if has_guess else reference
-            reference = reference or self._norm
-            self._x0[:] = self.best
+            reference = self._iterates.begin(has_guess) or self.best_norm
+            self._norm = self.best_norm
             self._carry_over(new_operator, directions)
 
             judged = observer.begin(self._norm, reference)
@@ -113,14 +129,12 @@ class Solver:
 
     def current(self) -> NDArray:
         """The iterate of the latest step."""
-        if not self._mid_cycle:
-            return self.best
-        self._method.iterate(self._x0, self._trial)
-        return self._trial
+        return self._iterates.latest() if self._mid_cycle else self.best
 
     def deflation_vectors(self) -> tuple[int, Iterator[NDArray]]:
+        count = min(self.budget.keep, CARRIED)
         with self._system.phase("Deflate"):
-            return self.space.deflation_vectors(min(self.budget.keep, CARRIED), self._trial)
+            return self.space.deflation_vectors(count, self._iterates.trial)
 
     def _carry_over(self, new_operator: bool, directions: Iterable[NDArray] | None) -> None:
         space, keep = self.space, self.budget.keep
@@ -135,96 +149,93 @@ class Solver:
             space.adopt(space.Z[: space.m], space.m)
 
     def _cycle(self) -> Ending | None:
-        """Outer steps from `_x0`, whose residual is in `_r`, up to an ending or a restart."""
-        method, observer, watchdog = self._method, self._observer, self._watchdog
-        method.open(self._r, self._norm)
-        watchdog.open(self._norm, self.best_norm)
-        while True:
-            advance = method.step(self._tol)
+        """The paper's Algorithm 1, up to an ending or a restart. `outer` has the step itself."""
+        self._method.open(self._iterates.r, self._norm)  # v_1 = r_0 / beta
+        self._watchdog.open(self._norm, self.best_norm)
+        while True:  # for j = 1, ..., m
+            advance = self._method.step(self._tol)  # z_j, w = A z_j, column j of H, v_(j+1)
             if advance.outcome is Outcome.NOT_FINITE:
-                self._audit(self.space.hessenberg.residual)
+                self._iterates.audit(self.space.hessenberg.residual, self._tol, self._watchdog)
                 return Ending.NOT_FINITE
             self._iteration += 1
             self._mid_cycle = True
-            norm = min(advance.residual, self._norm) if method.monotone else advance.residual
-            stalled = watchdog.stalled(norm)
-            broke = advance.outcome is not Outcome.GREW
-            full = self.space.m == self.space.most
-            claimed = norm <= self._tol
+            claim = self._claim(advance)  # ||beta e_1 - H y||
+            if not (self._needs_audit(claim) or self._observer.judge(self._iteration, claim.norm)):
+                self._report(advance, claim.norm, recomputed=False)
+                continue
 
             # No ending and no restart is on the recurrence's word.
-            audit = stalled or broke or full or claimed or self._audit_due(norm)
-            if not audit and not observer.judge(self._iteration, norm):
-                self._report(advance, norm, recomputed=False)
-                continue
-            true_norm = self._audit(advance.residual)
-            if method.monotone and 1.01 * advance.residual < self.best_norm != true_norm:
-                self._salvage()
-                true_norm = math.inf
-            self._mid_cycle = not method.monotone and self.best_norm < true_norm < math.inf
-            norm = true_norm if self._mid_cycle else self.best_norm
-            judged = observer.judge(self._iteration, norm)
+            true_norm, norm = self._audit(advance)  # x_j = x_0 + Z_j y, and ||b - A x_j||
+            judged = self._observer.judge(self._iteration, norm)
             self._report(advance, norm, recomputed=True)
             if ending := self._ending(judged):
                 return ending
 
-            drifted = not true_norm <= 2 * advance.residual or (claimed and norm > self._tol)
-            if norm <= self._tol:  # the user's test wants more than the tolerances say
-                self._tol = 1e-3 * norm
-            if stalled or broke or drifted:
-                setback = watchdog.setback(self.best_norm, stalled)
-                if watchdog.hopeless:
-                    return Ending.STALLED
-                if setback:
-                    self._inner.retreat()
-                if broke or drifted or full:
-                    self._restart(true_norm, 0 if setback else self.budget.keep)
-                    return None
-            elif full:
-                self._restart(true_norm, self.budget.keep)
+            drifted = self._drifted(advance, claim, true_norm)
+            self._aim_below(norm)
+            troubled = claim.stalled or claim.broke_down or drifted
+            setback = troubled and self._watchdog.setback(self.best_norm, claim.stalled)
+            if self._watchdog.hopeless:
+                return Ending.STALLED
+            if setback:
+                self._inner.retreat()
+            # A stall alone is no cause to restart: the space built so far may yet end the plateau.
+            if claim.full or claim.broke_down or drifted:
+                self._restart(true_norm, setback)
                 return None
-            if self._reducer.save:
-                self._save()
+            self._save_if_asked()
 
-    def _audit_due(self, norm: float) -> bool:
+    def _claim(self, advance: Advance) -> _Claim:
+        # An audit may have reported less than the recurrence now says, and FGMRES never rises.
+        norm = min(advance.residual, self._norm) if self._method.monotone else advance.residual
+        return _Claim(
+            norm,
+            converged=norm <= self._tol,
+            stalled=self._watchdog.stalled(norm),
+            broke_down=advance.outcome is not Outcome.GREW,
+            full=self.space.m == self.space.most,
+        )
+
+    def _needs_audit(self, claim: _Claim) -> bool:
+        """Before anything that uses x, and now and then as a check on the recurrence."""
+        if claim.converged or claim.stalled or claim.broke_down or claim.full:
+            return True
         wished = self._reducer.stop or self._reducer.save
-        return self._watchdog.audit_due(norm) or wished or self._iteration >= self._observer.max_it
+        last = self._iteration >= self._observer.max_it
+        return self._watchdog.audit_due(claim.norm) or wished or last
 
-    def _audit(self, expected: float) -> float:
-        """Form the iterate, recompute its residual into `_r`, and keep it if it is the best."""
-        with self._system.phase("Audit"):
-            self._method.iterate(self._x0, self._trial)
-            norm = self._recompute(self._trial)
-        credible = norm <= self._tol or self._watchdog.credible(norm, expected, self.best_norm)
-        if credible and norm < self.best_norm:
-            self.best[:], self.best_norm = self._trial, norm
-        return norm
+    def _audit(self, advance: Advance) -> tuple[float, float]:
+        """The step's true residual norm, infinite if it was undone; and the norm to report."""
+        iterates = self._iterates
+        true_norm = iterates.audit(advance.residual, self._tol, self._watchdog)
+        if iterates.gain_was_false(advance.residual, true_norm):
+            iterates.salvage(self._tol, self._watchdog)
+            true_norm = math.inf
+        self._mid_cycle = iterates.stands(true_norm) and true_norm > self.best_norm
+        return true_norm, true_norm if self._mid_cycle else self.best_norm
 
-    def _salvage(self) -> None:
-        """The cycle's promised gain was false. Its earlier steps may still hold a true one."""
-        count, best, hessenberg = 1, self.best_norm, self.space.hessenberg
-        while self.best_norm == best and self.space.shorten(count) and hessenberg.residual < best:
-            self._audit(hessenberg.residual)
-            count *= 2
+    def _drifted(self, advance: Advance, claim: _Claim, true_norm: float) -> bool:
+        """Whether the audit has belied the recurrence, which only a restart sets right."""
+        falsely_converged = claim.converged and self._norm > self._tol
+        return falsely_converged or not true_norm <= _DRIFT * advance.residual
 
-    def _recompute(self, x: NDArray | None) -> float:
-        self._system.residual(x, self._r)
-        return self._reducer.norm(self._r, x is None or bool(np.isfinite(x).all()))
+    def _aim_below(self, norm: float) -> None:
+        """The observer was not content with this norm."""
+        if norm <= self._tol:
+            self._tol = _FURTHER * norm
 
-    def _restart(self, true_norm: float, keep: int) -> None:
-        if true_norm == self.best_norm or (not self._method.monotone and true_norm < math.inf):
-            self._x0[:], self._norm = self._trial, true_norm
-        else:
-            self._x0[:], self._norm = self.best, self._recompute(self.best)
+    def _restart(self, true_norm: float, setback: bool) -> None:
+        """A space that led to a setback is not worth keeping."""
+        self._norm = self._iterates.restart(true_norm)
         with self._system.phase("Deflate"):
-            self.space.deflate(keep)
+            self.space.deflate(0 if setback else self.budget.keep)
         self._mid_cycle = False
-        if self._reducer.save:
-            self._save()
+        self._save_if_asked()
 
-    def _save(self) -> None:
-        self._observer.save()
-        self._reducer.save = False
+    def _save_if_asked(self) -> None:
+        if self._reducer.save:
+            self._observer.save()
+            self._reducer.save = False
 
     def _ending(self, judged: bool) -> Ending | None:
         endings = (

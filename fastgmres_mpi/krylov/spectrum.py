@@ -7,13 +7,23 @@ from ..machine.reductions import Reducer
 from ..native.qr import GrowingQR
 from . import recurrences
 from .bases import PolynomialBasis
-from .recurrences import Recurrence
+from .recurrences import POWERS, Recurrence
 from .settings import Settings
 
+# Rank 0 fits while the others wait, so the eigenproblem and the set of points stay small.
 _MOST_RITZ_VALUES = 30
-_REMEMBERED = 90
+_REMEMBERED = 3 * _MOST_RITZ_VALUES
+# After this many fits, the wait doubles with each: a basis that is still short won't gain much.
 _EAGER_FITS = 5
+# Each fit sees more of the spectrum, so the ellipse gets a few before Newton has its turn.
+_CHEBYSHEV_FITS = 3
+# Shifts as large as a far outlier wipe out the small scales, which powers keep. So a fitted basis
+# must be this much longer than powers to stay.
 _FAVOUR = 1.3
+# Ritz values come only from columns whose cond * eps is below this, so that a digit is left.
+_TRUSTED_ERROR = 0.1
+# The Ritz values of k steps fall short of the spectrum's ends by about this over k^2.
+_SHORTFALL = 1.5
 
 
 class Spectrum:
@@ -28,11 +38,11 @@ class Spectrum:
     def learn(self, basis: PolynomialBasis, qr: GrowingQR) -> None:
         self._reach[basis.name] = qr.k
         self._wait -= 1
-        trusted = np.count_nonzero(qr.conditions[1 : qr.k + 1] < 0.1 / basis.eps)
+        trusted = np.count_nonzero(qr.conditions[1 : qr.k + 1] < _TRUSTED_ERROR / basis.eps)
         if self._wait > 0 or trusted < 2:
             return
         kind, sketches = self._kind(), basis.sketches(min(int(trusted), _MOST_RITZ_VALUES))
-        if kind == "arnoldi":
+        if kind == POWERS:
             basis.forget()
         else:
             self._points, recurrence = self._reducer.agreed(lambda: self._fit(kind, *sketches))
@@ -43,21 +53,19 @@ class Spectrum:
     def _kind(self) -> str:
         if self._settings.basis != "auto":
             return self._settings.basis
-        if self._fits < 3:
+        if self._fits < _CHEBYSHEV_FITS:
             return "chebyshev"
         if "newton" not in self._reach:
             return "newton"
-        # Shifts as large as a far outlier wipe out the small scales, which plain powers keep.
         return max(
-            self._reach, key=lambda kind: self._reach[kind] * (_FAVOUR if kind == "arnoldi" else 1)
+            self._reach, key=lambda kind: self._reach[kind] * (_FAVOUR if kind == POWERS else 1)
         )
 
     def _fit(self, kind: str, SB: NDArray, SAB: NDArray) -> tuple[NDArray, Recurrence | None]:
         values = recurrences.ritz_values(SB, SAB)
         if not (np.isfinite(values).all() and values.any()):
             return self._points, None
-        # The Ritz values of k steps fall short of the spectrum's ends by about 1 / k^2.
-        values += (values - values.mean()) * 1.5 / len(values) ** 2
+        values += (values - values.mean()) * _SHORTFALL / len(values) ** 2
         points = np.append(self._points, values)[-_REMEMBERED:]
         make = recurrences.newton if kind == "newton" else recurrences.chebyshev
         return points, make(points, self._settings.kmax, np.isrealobj(SB))

@@ -15,10 +15,15 @@ from .settings import Settings
 
 _CAUTION = 1e-4  # each retreat multiplies the condition limit by this
 _AIM = 0.9  # a little below the target, since a near miss costs a whole outer step
+_FLOOR = 8  # in units of the basis's eps: a smaller sketched residual is rounding error
+_SURE_SHARE = 0.8  # of the steps predicted to reach C3; products past it would be wasted
+# A last batch must add one step, and one for each this many taken, to be worth its reduction.
+_STEPS_FOR_ONE_MORE = 10
+_SETTLED = 8  # steps before the condition number's growth is trusted to end a solve
 
 
 class Strategy:
-    """The paper's choices: the power basis or truncated Arnoldi, as long as C1 and C2 allow."""
+    """The paper's choices: powers or truncated Arnoldi, as long as C1 and C2 allow."""
 
     def __init__(
         self, system: System, reducer: Reducer, qr: GrowingQR, settings: Settings, vectors: int
@@ -45,7 +50,7 @@ class Strategy:
 
     def start(self, v: NDArray, target: float) -> Basis:
         self._choose()
-        self._target = max(_AIM * target, 8 * self._basis.eps)
+        self._target = max(_AIM * target, _FLOOR * self._basis.eps)
         self._solves += 1
         key = int(mix(self._settings.seed, np.array([self._solves]))[0])
         self._basis.start(v, self._sketch_size, key, self._run)
@@ -61,13 +66,15 @@ class Strategy:
         if self._settings.batch:
             return min(self._settings.batch, self.kmax - k)
         seen = max(k, len(self._curve) - 1, self._reach, 1)
-        wanted = min(0.8 * self._steps_to_target(), self._steps_to_cond_limit(), seen + 1)
+        wanted = min(_SURE_SHARE * self._steps_to_target(), self._steps_to_cond_limit(), seen + 1)
         return max(min(math.ceil(wanted), self.kmax - k), 1)
 
     def near_cond_limit(self) -> bool:
         """Whether another reduction would buy too few steps."""
         k = self._basis.k
-        return not self._settings.batch and k >= 8 and self._steps_to_cond_limit() < 1 + k / 10
+        if self._settings.batch or k < _SETTLED:
+            return False
+        return self._steps_to_cond_limit() < 1 + k / _STEPS_FOR_ONE_MORE
 
     def has_better_use(self) -> bool:
         """Whether the products should go to a new inner solve instead."""
