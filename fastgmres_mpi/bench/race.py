@@ -51,7 +51,7 @@ def race(case: Case, rules: Rules) -> list[Run]:
 
 
 def _median(run: Run, case: Case, operator: PETSc.Mat, repeat: int) -> float:
-    steps = 2 * run.matvecs + 10
+    steps = 2 * (run.matvecs or 0) + 10
     return statistics.median(runs.timed(run.method, case, operator, steps) for _ in range(repeat))
 
 

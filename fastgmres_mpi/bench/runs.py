@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -42,25 +43,29 @@ class Run:
     method: str
     converged: bool = False
     seconds: float = math.nan
-    matvecs: int = 0
+    matvecs: int | None = 0
     relative_residual: float = math.nan
     reductions: int | None = None
     reason: str | None = None
-    curve: dict[str, list[float]] = field(
+    setup_seconds: float | None = None
+    curve: dict[str, list[Any]] = field(
         default_factory=lambda: {"seconds": [], "matvecs": [], "residual": []}
     )
 
-    def mark(self, *point: float) -> None:
+    def mark(self, *point: float | None) -> None:
         for values, value in zip(self.curve.values(), point, strict=True):
             values.append(value)
 
 
 class _Deadline(Hooks):
     def __init__(self, seconds: float) -> None:
-        self._end = time.perf_counter() + seconds
+        self._began, self._seconds = time.perf_counter(), seconds
+        self.first_asked: float | None = None
 
     def wants_stop(self) -> bool:
-        return time.perf_counter() > self._end
+        elapsed = time.perf_counter() - self._began
+        self.first_asked = self.first_asked or elapsed
+        return elapsed > self._seconds
 
 
 def ours(case: Case, limit: float) -> Run:
@@ -68,12 +73,13 @@ def ours(case: Case, limit: float) -> Run:
     x.zeroEntries()
     driver = Driver(case.A, pc=case.pc, rtol=case.rtol)
     comm.Barrier()
-    result = driver.solve(case.b, x, hooks=_Deadline(limit))
+    deadline = _Deadline(limit)
+    result = driver.solve(case.b, x, hooks=deadline)
     driver.destroy()
     residual, seconds = case.relative_residual(x), max(comm.allgather(result.seconds))
     x.destroy()
     run = Run(OURS, residual <= case.rtol, seconds, result.matvecs, residual, result.reductions)
-    run.reason = result.reason
+    run.reason, run.setup_seconds = result.reason, deadline.first_asked
     run.mark(0.0, 0, result.history[0])
     for step, norm in zip(result.steps, result.history[1:], strict=True):
         run.mark(step.seconds, step.matvecs, norm)
@@ -129,34 +135,39 @@ def _peer(name: str, case: Case, operator: PETSc.Mat) -> Iterator[PETSc.KSP]:
         ksp.destroy()
 
 
-def _solve(ksp: PETSc.KSP, case: Case) -> tuple[float, float]:
-    """Seconds, set-up included, and the true relative residual."""
+def solve(ksp: PETSc.KSP, case: Case, b: PETSc.Vec, tighten: bool = False) -> tuple[float, float]:
+    """Seconds, set-up included, and the true relative residual.
+
+    `tighten` is for a peer that may measure another norm, and would stop again at once.
+    """
     comm, x = case.A.getComm().tompi4py(), case.b.duplicate()
     x.zeroEntries()
     seconds = 0.0
     for _ in range(1 + _SECOND_CHANCES):
         comm.Barrier()
         began = time.perf_counter()
-        ksp.solve(case.b, x)
+        ksp.solve(b, x)
         seconds += max(comm.allgather(time.perf_counter() - began))
         residual = case.relative_residual(x)
-        if ksp.getConvergedReason() < 0 or not residual > case.rtol:
+        if ksp.getConvergedReason() < 0 or not residual > case.rtol or ksp.getType() == "preonly":
             break
+        if tighten and ksp.getNormType() != PETSc.KSP.NormType.UNPRECONDITIONED:
+            ksp.setTolerances(rtol=ksp.getTolerances()[0] * case.rtol / residual / 2)
         ksp.setInitialGuessNonzero(True)
     x.destroy()
     return seconds, residual
 
 
 class _Counted:
-    def __init__(self, A: PETSc.Mat, run: Run) -> None:
-        self._A, self._run = A, run
+    def __init__(self, A: PETSc.Mat) -> None:
+        self._A, self.products = A, 0
 
     def mult(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._run.matvecs += 1
+        self.products += 1
         self._A.mult(x, y)
 
     def multTranspose(self, shell: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._run.matvecs += 1
+        self.products += 1
         self._A.multTranspose(x, y)
 
 
@@ -164,7 +175,8 @@ def watched(name: str, case: Case, limit: float) -> Run:
     """A peer under the time limit, with its products counted. Watching slows it a little."""
     run, comm, b_norm = Run(name), case.A.getComm().tompi4py(), case.b.norm() or 1
     Reason = PETSc.KSP.ConvergedReason
-    shell = PETSc.Mat().createPython(case.A.getSizes(), _Counted(case.A, run), comm=comm)
+    counted = _Counted(case.A)
+    shell = PETSc.Mat().createPython(case.A.getSizes(), counted, comm=comm)
     shell.setUp()
     began, calls = time.perf_counter(), 0
 
@@ -173,7 +185,7 @@ def watched(name: str, case: Case, limit: float) -> Run:
         calls += 1
         elapsed, converged = time.perf_counter() - began, norm <= case.rtol * b_norm
         if calls % _WATCH_EVERY == 1 or converged:
-            run.mark(elapsed, run.matvecs, norm / b_norm)
+            run.mark(elapsed, counted.products, norm / b_norm)
             if comm.bcast(elapsed > limit):
                 return Reason.DIVERGED_MAX_IT
         if not math.isfinite(norm):
@@ -189,11 +201,12 @@ def watched(name: str, case: Case, limit: float) -> Run:
                     ksp.setUpOnBlocks()
                 except PETSc.Error as error:
                     raise InputError(str(error)) from None
-            residual = _solve(ksp, case)[1]
+            residual = solve(ksp, case, case.b)[1]
         run.relative_residual, run.converged = residual, residual <= case.rtol
     except (InputError, PETSc.Error):
         pass  # some methods report a breakdown, or a side that they lack, as an error
     run.seconds = max(comm.allgather(time.perf_counter() - began))
+    run.matvecs = counted.products
     shell.destroy()
     return run
 
@@ -203,7 +216,7 @@ def timed(name: str, case: Case, operator: PETSc.Mat, most_steps: int) -> float:
     try:
         with _peer(name, case, operator) as ksp:
             ksp.setTolerances(max_it=most_steps)
-            seconds, residual = _solve(ksp, case)
+            seconds, residual = solve(ksp, case, case.b)
     except PETSc.Error:
         return math.inf
     return seconds if residual <= case.rtol else math.inf

@@ -58,11 +58,11 @@ def mismatch(launch: Launch, vendor: str) -> str:
     return (
         f"{launch.name} started {launch.tasks} task(s) that {vendor} can't join into one world, so "
         f"each would solve alone. Use 'srun --mpi={plugin}' ('srun --mpi=list' shows the choices) "
-        f"or the mpiexec of {vendor}: '{_own_mpiexec(vendor)} -n {launch.tasks} fastgmres ...'"
+        f"or the mpiexec of {vendor}: '{own_mpiexec(vendor)} -n {launch.tasks} fastgmres ...'"
     )
 
 
-def _own_mpiexec(vendor: str) -> str:
+def own_mpiexec(vendor: str) -> str:
     beside_python = Path(sys.prefix, "bin/mpiexec")
     if beside_python.exists():
         return str(beside_python)

@@ -56,7 +56,7 @@ def parse(words: list[str]) -> argparse.Namespace:
     parser, words = parsers[words[0]], words[1:]
     petsc_options: list[str] = []
     if getattr(parser.get_default("module"), "TAKES_PETSC_OPTIONS", False):
-        words, petsc_options = _split(words, parser)
+        words, petsc_options = _split(_join_quoted_options(words), parser)
     if not {"-h", "--help"} & set(words):
         _refuse_unknown_flags(words, parser)
     try:
@@ -98,6 +98,17 @@ def _parsers() -> tuple[_Parser, dict[str, _Parser]]:
 def _is_flag(word: str) -> bool:
     """By PETSc's rule, under which -1, -.5 and -inf are values."""
     return bool(re.match("-[-A-Za-z]", word)) and word.lower() not in ("-inf", "-infinity")
+
+
+def _join_quoted_options(words: list[str]) -> list[str]:
+    """The value of --solver starts with a dash, but is neither a flag nor for this PETSc."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] == ["--solver"] and "--" not in joined and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _split(words: list[str], parser: _Parser) -> tuple[list[str], list[str]]:

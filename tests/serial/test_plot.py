@@ -85,3 +85,29 @@ def test_an_unknown_extension_and_a_missing_matplotlib(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(InputError, match="pip install matplotlib"):
         run(path, "-o", tmp_path / "p.png")
+
+
+def test_whole_solvers_share_a_panel_that_shows_set_up_and_outcomes(tmp_path):
+    def entry(method, seconds, setup=None, absent=False):
+        x, residual = ([setup, seconds], [1, 1e-7]) if setup else ([], [])
+        keys = {"method": method, "converged": bool(setup), "absent": absent, "seconds": seconds}
+        return keys | {"setup_seconds": setup, "curve": {"seconds": x, "residual": residual}}
+
+    peers = [entry("lu", 2, 1.5), entry("hung", 20), entry("hypre", None, absent=True)]
+    cases = [
+        {"matrix": "in/A.mtx", "pc": pc, "runs": [entry("fastgmres", seconds, 0.5), *peers]}
+        for pc, seconds in (("auto", 3), ("none", 4))
+    ]
+    path = write(tmp_path, "w.json", {"version": 1, "whole": True, "cases": cases})
+    (axes,) = plot.draw(plot.read_panels([path], "seconds"), "seconds").axes
+    assert [text.get_text() for text in axes.get_legend().get_texts()] == [
+        "fastgmres:auto: 3 s",
+        "fastgmres:none: 4 s",
+        "lu: 2 s, best",
+        "hung: failed",
+        "hypre: absent",
+    ]
+    assert [bar.get_xdata()[1] for bar in axes.lines[-5:]] == [0.5, 0.5, 1.5, 20, 0]
+    assert run(path, "-o", tmp_path / "w.png") == 0
+    with pytest.raises(InputError, match="only in seconds"):
+        run(path, "--against", "matvecs", "-o", tmp_path / "w.png")
