@@ -1,19 +1,23 @@
-"""Measures what `fastgmres bench` does not: memory, small sizes, recycling, growth with n.
+"""Measures what `fastgmres bench` does not: memory, small sizes, recycling, growth with n, nesting.
 
-mpiexec -n 2 python apps/benchmark/targets.py memory|small|recycle|growth|levers [MATRIX...]
+mpiexec -n 2 python apps/benchmark/targets.py memory|small|recycle|growth|levers|nest [MATRIX...]
 """
 
 import statistics
 import sys
 import time
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from fastgmres_mpi import FastGMRES, problems
 from fastgmres_mpi.cli.system import load
+from fastgmres_mpi.krylov import arnoldi, nested, space
 from fastgmres_mpi.petsc import assembly
+from fastgmres_mpi.petsc.engine import Controls
 
 COMM = MPI.COMM_WORLD
 MODELS = "convdiff3d", "recirculating", "helmholtz", "oseen"
@@ -125,8 +129,60 @@ def levers(specs=MODELS):
             show(" | ".join([spec, pc, *(f"{s:.2f} ({products})" for s, products in cells)]))
 
 
+@contextmanager
+def counting_passes():
+    """Yields a list that grows by the vectors of V and Z that each kernel of a loop reads."""
+    reads = {
+        (arnoldi, "dots"): lambda V, count: len(V),
+        (space, "recombine"): lambda weights, V: len(V),
+        (space.SearchSpace, "_against_z"): lambda self, W: len(W) + self.m,
+        **{(m, "combine"): lambda weights, V, out: len(V) for m in (arnoldi, nested, space)},
+    }
+    passes = []
+
+    def counted(kernel, count):
+        return lambda *arguments: passes.append(count(*arguments)) or kernel(*arguments)
+
+    with ExitStack() as stack:
+        for (owner, name), count in reads.items():
+            stack.enter_context(
+                mock.patch.object(owner, name, counted(getattr(owner, name), count))
+            )
+        yield passes
+
+
+def capped_solve(A, most_products=30000, **options):
+    """A cell of the table. The limit is on products, since a nested step holds many more."""
+    ksp = PETSc.KSP().createPython(context := FastGMRES(**options), COMM)
+    ksp.setOperators(A)
+    ksp.setPCSide(PETSc.PC.Side.RIGHT)
+    ksp.getPC().setType("none")
+    ksp.setTolerances(rtol=1e-6)
+    b = assembly.vector_from_rows(problems.random_vector(*A.getOwnershipRange()), A)
+    x, controls = b.duplicate(), Controls(lambda: (context.matvecs >= most_products, False))
+    with counting_passes() as passes, controls.steering(ksp):
+        began = time.perf_counter()
+        ksp.solve(b, x)
+        seconds = max(COMM.allgather(time.perf_counter() - began))
+    cell = f"{seconds:.2f} ({context.matvecs}, {sum(passes)})"
+    ksp.destroy()
+    residual = (b - A * x).norm() / b.norm()
+    return cell if residual <= 1e-6 else f"{cell} only to {residual:.0e}"
+
+
+def nest(specs=("convdiff3d:40", "recirculating:150", "helmholtz:100", "oseen:70")):
+    """Nested loops against the deflated restart, which is nest 1, in the same memory."""
+    show("seconds (products, passes over the loops' vectors)")
+    show("matrix | max_vectors | nest 1 | nest 2 | nest 3")
+    for spec in specs:
+        A = matrix(spec)
+        for cap in (40, 80, 160):
+            cells = [capped_solve(A, max_vectors=cap, nest=loops) for loops in (1, 2, 3)]
+            show(" | ".join([spec, str(cap), *cells]))
+
+
 if __name__ == "__main__":
-    measures = {f.__name__: f for f in (memory, small, recycle, growth, levers)}
+    measures = {f.__name__: f for f in (memory, small, recycle, growth, levers, nest)}
     if len(sys.argv) < 2 or sys.argv[1] not in measures:
         sys.exit(__doc__)
     measures[sys.argv[1]](*([sys.argv[2:]] if sys.argv[2:] else []))

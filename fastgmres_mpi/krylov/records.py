@@ -16,7 +16,7 @@ class Step:
     recomputed: bool
     """Whether `residual` came from x, and not from the recurrence."""
     k: int
-    """The dimension of the inner solve's Krylov space."""
+    """The dimension of the inner solve's Krylov space. Nested, the sum of the innermost ones."""
     stopped_by: str
     """C1 (length), C2 (condition), C3 (tolerance), or "interrupt"."""
     basis: str
@@ -25,7 +25,7 @@ class Step:
     sketched: bool
     """Whether `condition` and `inner_residual` are sketched estimates."""
     condition: float | None
-    """Of S A B_k with unit columns, in the Frobenius norm. None for inner GMRES."""
+    """Of S A B_k with unit columns, in the Frobenius norm. None for inner GMRES or FGMRES."""
     inner_residual: float
     """||v - A z|| for the unit vector v, as the inner solver saw it."""
     true_inner_residual: float

@@ -21,3 +21,5 @@ class Settings:
     pack: bool
     max_vectors: int
     recycle: bool
+    nest: int
+    """FGMRES loops, each but the first the inner solver of the one before."""

@@ -17,6 +17,7 @@ from .adaptive import Adaptive
 from .arnoldi import Outcome
 from .inner import GMRES, InnerSolver, SketchedGMRES
 from .iterates import Iterates
+from .nested import NestedFGMRES
 from .operators import System
 from .outer import METHODS, Advance
 from .records import Step
@@ -81,6 +82,8 @@ class Solver:
         self.budget = budget.divide(settings, system.size)
         self.space = SearchSpace(system, reducer, self.budget.cycle)
         self._inner = self._make_inner()
+        for _ in range(settings.nest - 1):
+            self._inner = NestedFGMRES(system, reducer, self.budget.nested, self._inner)
         self._method = METHODS[settings.outer](system, self.space, self._inner)
         self._iterates = Iterates(system, reducer, self.space, self._method)
         self.best = self._iterates.best

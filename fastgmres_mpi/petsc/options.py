@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
-from ..krylov.budget import LEAST_VECTORS
+from ..krylov.budget import LEAST_VECTORS, least_vectors
 from ..krylov.settings import MOST_STEPS, Settings
 
 PREFIX = "ksp_fastgmres_"
@@ -67,6 +67,7 @@ OPTIONS = {
     "pack": Option(bool, True, "Let inner solves use a single-precision copy of the operator"),
     "max_vectors": Option(int, None, "Cap on full-length storage", least=LEAST_VECTORS),
     "recycle": Option(bool, False, "Keep the deflation space for the next solve"),
+    "nest": Option(int, 1, "FGMRES loops, one inside another", least=1, most=4),
     "monitor": Option(bool, False, "Print the details of each outer step"),
 }
 
@@ -111,7 +112,19 @@ def resolve(chosen: Mapping[str, Any], dtype: Any, prefix: str | None = None) ->
         values["pack"] = False
     values["cond_limit"] = values["cond_limit"] or (1e15 if np.finfo(dtype).bits > 32 else 1e7)
     values["max_vectors"] = values["max_vectors"] or 0
+    _check_nest(values, prefix)
     return Settings(**values)
+
+
+def _check_nest(values: Mapping[str, Any], prefix: str | None) -> None:
+    nest, least = f"{flag('nest', prefix)} {values['nest']}", least_vectors(values["nest"])
+    if values["nest"] > 1 and values["outer"] == "restarted":
+        raise InputError(f"{nest} needs a flexible loop, not {flag('outer', prefix)} restarted")
+    if 0 < values["max_vectors"] < least:
+        raise InputError(
+            f"{nest} needs {flag('max_vectors', prefix)} of at least {least}, "
+            f"not {values['max_vectors']}"
+        )
 
 
 def help_text(prefix: str | None) -> str:
