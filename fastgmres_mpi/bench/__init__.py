@@ -1,1 +1,1 @@
-"""Races fastGMRES against PETSc's Krylov methods."""
+"""Races fastGMRES against PETSc's Krylov methods, and against whole solvers."""
