@@ -13,13 +13,15 @@ if TYPE_CHECKING:
     from .errors import InputError
     from .krylov.records import Step
     from .ksp import FastGMRES
+    from .pc import Multilevel
 
 __version__ = "0.1.0"
-__all__ = ["FastGMRES", "InputError", "Result", "Step", "solve"]
+__all__ = ["FastGMRES", "InputError", "Multilevel", "Result", "Step", "solve"]
 
 _MODULES = {
     "FastGMRES": ".ksp",
     "InputError": ".errors",
+    "Multilevel": ".pc",
     "Result": ".driver.result",
     "Step": ".krylov.records",
     "solve": ".api",

@@ -46,6 +46,42 @@ def convection(m, wind=0.3):
     return sp.csr_matrix(sp.kronsum(line, line) + sp.diags(reaction))
 
 
+def flow(m):
+    """A stabilised saddle point, with (u, v, p) at each of m^2 nodes."""
+    one, slope = sp.identity(m), sp.diags([-0.5, 0.5], [-1, 1], (m, m))
+    dx, dy, L = sp.kron(one, slope), sp.kron(slope, one), sp.kronsum(laplacian(m), laplacian(m))
+    A = sp.bmat([[L + 0.3 * dx, None, dx], [None, L + 0.3 * dx, dy], [dx, dy, 0.1 * L]], "csr")
+    order = np.arange(3 * m * m).reshape(3, -1).T.ravel()
+    return A[order][:, order].sorted_indices()
+
+
+def elasticity(length, height):
+    """A plane beam of bilinear elements, clamped at one end, and its three rigid body modes."""
+
+    def matrices(n):
+        K, M, D = laplacian(n).tolil(), abs(laplacian(n)).tolil(), sp.eye(n, k=1).tolil()
+        M.setdiag(4)
+        K[0, 0], M[0, 0] = K[-1, -1], M[-1, -1] = 1, 2
+        D -= D.T
+        D[0, 0], D[-1, -1] = -1, 1
+        return K, M / 6, D / 2
+
+    (Kx, Mx, Dx), (Ky, My, Dy) = ([B[1:, 1:] for B in matrices(length + 1)], matrices(height))
+    xx, yy, xy = sp.kron(Kx, My), sp.kron(Mx, Ky), sp.kron(Dx.T, Dy)
+    blocks = {(0, 0): 3 * xx + yy, (1, 1): xx + 3 * yy, (0, 1): xy + xy.T, (1, 0): xy + xy.T}
+    A = sum(sp.kron(B, sp.coo_matrix(([1], ([i], [j])), (2, 2))) for (i, j), B in blocks.items())
+    x, y = np.indices((length, height)).reshape(2, -1)
+    modes = np.array([[1 + 0 * x, 0 * x, -y], [0 * x, 1 + 0 * x, x]], float)
+    A = sp.csr_matrix(A)
+    A.eliminate_zeros()
+    return A, modes.transpose(2, 0, 1).reshape(-1, 3)
+
+
+def shuffled(A):
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    return sp.csr_matrix(A)[order][:, order].sorted_indices()
+
+
 def random(shape, seed=0):
     """`seed` may be a generator. Complex where PETSc is."""
     rng = np.random.default_rng(seed)

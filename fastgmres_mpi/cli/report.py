@@ -55,6 +55,8 @@ def _totals(results: list[Result]) -> dict[str, Any]:
 def _keys(result: Result) -> dict[str, Any]:
     keys = ["converged", "reason", "relative_residual", *_SUMMED]
     keys += ["pc", "pc_notes", "settings", "history", "steps"]
+    if result.levels:
+        keys.append("levels")
     if result.ritz_values is not None:
         keys.append("ritz_values")
     return {key: getattr(result, key) for key in keys}
@@ -86,6 +88,8 @@ def summary(results: list[Result]) -> Iterator[tuple[str, str]]:
     notes = dict.fromkeys(note for result in results for note in result.pc_notes)
     used = ", ".join(dict.fromkeys(result.pc for result in results))
     yield "pc", used + (f" ({'; '.join(notes)})" if notes else "")
+    if levels := results[-1].levels:
+        yield "levels", ", ".join(str(level["rows"]) for level in levels) + " rows"
     total = _totals(results)
     counts = zip(_SUMMED, ("outer step", "product", "reduction"), strict=False)
     work = ", ".join(counted(total[key], noun) for key, noun in counts)

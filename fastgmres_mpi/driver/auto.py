@@ -3,9 +3,8 @@
 import math
 
 from ..krylov.records import Step
-from ..precond import PRECONDITIONERS
 
-CANDIDATES = tuple(PRECONDITIONERS)
+CANDIDATES = "ilu", "jacobi", "none"
 # A candidate is judged by its pace after this many products, or sooner, after this many outer
 # steps, if it has not even halved the residual. It may then seem to need this many times as long.
 _TRIAL_PRODUCTS, _TRIAL_STEPS, _PATIENCE = 4000, 20, 30

@@ -33,3 +33,5 @@ class Result:
     steps: list[Step] = field(repr=False)
     ritz_values: list[complex] | None = field(default=None, repr=False)
     """Of A on span(Z), if asked for."""
+    levels: list[dict[str, int]] = field(default_factory=list, repr=False)
+    """Of a multilevel preconditioner, finest first: rows, nonzeros, ranks and cycles."""

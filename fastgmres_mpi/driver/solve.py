@@ -16,6 +16,7 @@ from ..krylov.records import Step
 from ..krylov.solver import Ending
 from ..petsc import compat, options, pcs, vectors
 from ..petsc.engine import Controls, Engine
+from ..petsc.multilevel import Cycles
 from . import auto
 from .hooks import Hooks, Snapshot
 from .result import Result
@@ -115,6 +116,7 @@ class Driver:
             history=[progress.relative(norm) for norm in norms],
             steps=progress.steps,
             ritz_values=ritz,
+            levels=cycles.levels if (cycles := Cycles.of(self._ksp.getPC())) else [],
         )
 
     def _configure(

@@ -13,12 +13,16 @@ from .arnoldi import Arnoldi, Outcome
 from .operators import System
 from .strategy import Strategy
 
+# By this step, orthogonalising costs about two multilevel cycles.
+_SINGLE_STEPS = 40
+
 
 @dataclass(frozen=True)
 class InnerSolve:
     k: int
     stopped_by: str
-    residual: float
+    residual: float | None
+    """None if it took no measure."""
     condition: float | None = None
     basis: str = "arnoldi"
     packed: bool = False
@@ -69,6 +73,37 @@ class SketchedGMRES:
         residual = strategy.finish(stopped_by)
         basis.correction(qr.solve(), z)  # z = B_k y, with y = (S A B_k)^+ S v
         return InnerSolve(qr.k, stopped_by, residual, condition, name, basis.packed, True)
+
+
+class SingleStepsFirst:
+    """With a strong preconditioner, z = R v: plain flexible GMRES, which wastes no application.
+
+    Its passes over V grow with each step, so a solve that proves long goes on with `inner`.
+    """
+
+    def __init__(self, system: System, inner: InnerSolver) -> None:
+        self._system, self._inner = system, inner
+
+    def begin(self, new_operator: bool) -> None:
+        self._left = _SINGLE_STEPS if self._system.strong else 0
+        self._inner.begin(new_operator)
+
+    def solve(self, v: NDArray, z: NDArray, target: float) -> InnerSolve:
+        self._single = self._left > 0
+        self._system.let_vary(self._single)
+        if not self._single:
+            return self._inner.solve(v, z, target)
+        self._left -= 1
+        self._system.precondition(v, z)
+        return InnerSolve(1, "C1", None)
+
+    def review(self, misfit: float, reduction: float) -> None:
+        if not self._single:
+            self._inner.review(misfit, reduction)
+
+    def retreat(self) -> None:
+        if not self._single:
+            self._inner.retreat()
 
 
 class GMRES:

@@ -21,6 +21,8 @@ class System(Protocol):
     length: int
     dtype: np.dtype
     products: int
+    strong: bool
+    """Whether the preconditioner is known to finish most solves in a few dozen applications."""
 
     def residual(self, x: NDArray | None, r: NDArray) -> None:
         """r = L (b - A x), where None stands for zero."""
@@ -33,6 +35,9 @@ class System(Protocol):
 
     def apply_preconditioned(self, y: NDArray, w: NDArray) -> None:
         """w = L A R y"""
+
+    def let_vary(self, allowed: bool) -> None:
+        """Whether R may differ from one application to the next. At first it may not."""
 
     def phase(self, name: str) -> AbstractContextManager:
         """Marks a stretch of work for a profiler."""

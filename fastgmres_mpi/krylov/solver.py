@@ -15,7 +15,7 @@ from ..native.qr import GrowingQR
 from . import budget
 from .adaptive import Adaptive
 from .arnoldi import Outcome
-from .inner import GMRES, InnerSolver, SketchedGMRES
+from .inner import GMRES, InnerSolver, SingleStepsFirst, SketchedGMRES
 from .iterates import Iterates
 from .nested import NestedFGMRES
 from .operators import System
@@ -101,7 +101,9 @@ class Solver:
         rows, columns = min(settings.sketch_size, system.size), min(settings.kmax, system.size)
         qr = GrowingQR(rows, max(columns, 1), np.result_type(system.dtype, np.float64))
         kind = Strategy if settings.basis == "arnoldi" else Adaptive
-        return SketchedGMRES(kind(system, reducer, qr, settings, vectors), qr, reducer)
+        inner = SketchedGMRES(kind(system, reducer, qr, settings, vectors), qr, reducer)
+        free_to_choose = settings.basis == "auto" and settings.outer != "restarted"
+        return SingleStepsFirst(system, inner) if free_to_choose else inner
 
     def solve(
         self,
@@ -267,7 +269,7 @@ class Solver:
             packed=inner.packed,
             sketched=inner.sketched,
             condition=inner.condition,
-            inner_residual=float(inner.residual),
+            inner_residual=float(advance.misfit if inner.residual is None else inner.residual),
             true_inner_residual=advance.misfit,
             ffom_residual=known(advance.ffom_residual),
             bound=known(advance.bound),

@@ -35,6 +35,15 @@ _SIGNATURES = {
     "levels": "-ppp",
     "diagonal": "-pp",
     "ilu": "eppppp",
+    "apply_levels": "epiippp",
+    "relax": "epi",
+    "match_sums": "epp",
+    "members": "-ipipp",
+    "pair": "ipppipppd",
+    "survey": "ippppp",
+    "raise_pivots": "-pippp",
+    "link": "-ppdppp",
+    "galerkin": "ipippipiippiippp",
     "pack": "epiippdppp",
 }
 _CODES: dict[str, Any] = {"i": c_int64, "p": c_void_p, "d": c_double, "e": c_int, "-": None}

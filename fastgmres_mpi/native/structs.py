@@ -1,6 +1,6 @@
 """Mirrors of the structs in c/common.h, under the same names."""
 
-from ctypes import Structure, c_int64, c_uint64, c_void_p
+from ctypes import Structure, c_double, c_int64, c_size_t, c_uint64, c_void_p
 from typing import Any
 
 
@@ -49,6 +49,18 @@ class Map(Structure):
 
 class Operator(Structure):
     _fields_ = _fields(matrix=c_void_p, left=Map, right=Map, work=c_void_p)
+
+
+class Level(Structure):
+    _fields_ = _fields(
+        length=c_int64, extent=c_int64, row_at=c_void_p, matrix=c_void_p, lower=Sliced,
+        pivots=c_void_p, excess=c_void_p, inverse=c_void_p,
+        r=c_void_p, x=c_void_p, w=c_void_p, z=c_void_p, t=c_void_p,
+        width=c_int64, coarse_at=c_void_p, weights=c_void_p, next=c_void_p,
+        guests=c_int64, guest_at=c_void_p, parcels=c_void_p, arrive=Messages, leave=Messages,
+        steps=c_int64, weight=c_double,
+        allreduce=c_void_p, mpi_double=c_size_t, mpi_sum=c_size_t, comm=c_size_t,
+    )  # fmt: skip
 
 
 class QR(Structure):

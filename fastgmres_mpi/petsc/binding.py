@@ -16,6 +16,7 @@ from ..precond.base import Original
 from ..sparse.packed import PackedOperator
 from . import compat, packing, pcs
 from .events import events
+from .multilevel import Cycles
 from .rows import ASSEMBLED
 from .vectors import read, write
 
@@ -63,6 +64,7 @@ class PetscSystem:
         self._in, self._out, self._between = x.duplicate(), b.duplicate(), b.duplicate()
         self._lends = _lends(b) and _lends(x)
         self._packing: packing.Packing | None = None
+        self._cycles: Cycles | None = None
         self._state: tuple = ()
         self._operators: tuple[PETSc.Mat, ...] = ()
 
@@ -81,6 +83,9 @@ class PetscSystem:
         maps = self._preconditioners(A, pc)
         if A.getType() not in ASSEMBLED:
             self._multiply = under(errors, self._multiply)
+        self._cycles = Cycles.of(pc)
+        self.strong = bool(self._cycles)
+        self._uncounted = self._cycles.reductions if self._cycles else 0
         plain = pc.getType() in _PLAIN_PCS
         self._left, self._right = (under(errors, M) if M and not plain else M for M in maps)
 
@@ -95,7 +100,9 @@ class PetscSystem:
 
     def release(self) -> None:
         """End a solve, so that nothing here keeps the user's objects alive."""
-        self._b = self._pc = self._left = self._right = self._null_space = None
+        if self._cycles:
+            self._reducer.count += self._cycles.reductions - self._uncounted
+        self._b = self._pc = self._left = self._right = self._null_space = self._cycles = None
         self._operators = ()
         vars(self).pop("_multiply", None)
 
@@ -138,6 +145,10 @@ class PetscSystem:
         self._chain(y, w, self._right, self._product)
         if self._left:
             self._chain(w.copy(), w, self._left)
+
+    def let_vary(self, allowed: bool) -> None:
+        if self._cycles:
+            self._cycles.flexible = allowed and self._side == Side.RIGHT
 
     def packing_cost(self) -> float:
         if self._packing:

@@ -11,6 +11,7 @@ _Reason = PETSc.KSP.ConvergedReason
 
 # petsc4py keeps old and new spellings side by side, and not the same ones in each version.
 DIVERGED_PC_FAILED = -11
+PC_FACTOR_OTHER = 4
 _NAMES = {
     value: name
     for name, value in sorted(vars(_Reason).items())
@@ -52,15 +53,23 @@ def state(obj: PETSc.Object) -> tuple[int, int]:
     return identity.value, obj.stateGet()
 
 
+def pattern_state(A: PETSc.Mat) -> tuple[int, int]:
+    """Changes when the matrix is replaced, or gets another pattern."""
+    pattern = ctypes.c_int64()
+    call("MatGetNonzeroState", ctypes.c_void_p(A.handle), ctypes.byref(pattern))
+    return state(A)[0], pattern.value
+
+
 live_ksps: dict[int, int] = {}
-"""The handle of each context's KSP, by the context's id, in order of creation."""
+live_pcs: dict[int, int] = {}
+"""The handle of each context's KSP or PC, by the context's id, in order of creation."""
 
 
 @atexit.register
 def _detach_contexts() -> None:
-    """Older petsc4py resets a leftover Python KSP after Python has gone, and crashes."""
+    """Older petsc4py resets a leftover Python KSP or PC after Python has gone, and crashes."""
     if PETSc.Sys.isFinalized() or PETSc.Sys.getVersion() >= (3, 26):
         return
-    while live_ksps:
-        handle = live_ksps.pop(next(iter(live_ksps)))
-        call("KSPSetType", ctypes.c_void_p(handle), b"gmres")
+    for live, setter, plain in ((live_ksps, "KSP", b"gmres"), (live_pcs, "PC", b"none")):
+        while live:
+            call(setter + "SetType", ctypes.c_void_p(live.pop(next(iter(live)))), plain)

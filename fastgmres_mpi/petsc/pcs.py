@@ -10,14 +10,21 @@ from ..precond.base import Packable
 def select(pc: PETSc.PC, name: str) -> None:
     """By a name that `--pc` takes."""
     types = PRECONDITIONERS[name].petsc_types if name in PRECONDITIONERS else (name,)
+    kind = types[0 if pc.getComm().size == 1 else -1]
+    if name in PRECONDITIONERS and "." in kind:
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonType(kind)
+        return
     try:
-        pc.setType(types[0 if pc.getComm().size == 1 else -1])
+        pc.setType(kind)
     except PETSc.Error:
         raise InputError(
-            f"there is no preconditioner {name!r}: use auto, none, ilu or another PETSc PC type"
+            f"there is no preconditioner {name!r}: "
+            "use auto, none, ilu, multilevel or another PETSc PC type"
         ) from None
 
 
 def stand_in(pc: PETSc.PC) -> type[Packable] | None:
     """The one of ours that may be able to copy it."""
-    return next((k for k in PRECONDITIONERS.values() if pc.getType() in k.petsc_types), None)
+    kinds = (kind for kind in PRECONDITIONERS.values() if issubclass(kind, Packable))
+    return next((kind for kind in kinds if pc.getType() in kind.petsc_types), None)

@@ -1,12 +1,14 @@
 """Our own preconditioners, one module for each. They know rows, and nothing of PETSc or Krylov."""
 
-from .base import Packable
+from .base import Preconditioner
 from .ilu import ILU
 from .jacobi import Jacobi, Unpreconditioned
+from .multilevel.hierarchy import Hierarchy
 
-PRECONDITIONERS: dict[str, type[Packable]] = {
+PRECONDITIONERS: dict[str, type[Preconditioner]] = {
     "ilu": ILU,
     "jacobi": Jacobi,
     "none": Unpreconditioned,
+    "multilevel": Hierarchy,
 }
-"""By the names that `--pc` takes, in the order in which `auto` tries them."""
+"""By the names that `--pc` takes."""

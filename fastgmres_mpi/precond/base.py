@@ -23,11 +23,18 @@ class Unfit(Exception):
         """Products that would justify another try."""
 
 
+class NotFinite(Unfit):
+    """No other preconditioner would do better."""
+
+
 class Preconditioner(ABC):
     """M^-1 for one matrix. The constructor sets it up from rows. Every method is collective."""
 
     petsc_types: ClassVar[tuple[str, ...]]
-    """The PC types that stand for it: the first on one rank, the last on several."""
+    """The PC types that stand for it: the first on one rank, the last on several.
+
+    A dotted name is that of a Python PC.
+    """
     work: float
     """Stored entries that one application reads on this rank."""
     nbytes: int

@@ -61,7 +61,7 @@ class ILU(Packable):
         self._layout.widen(out, self._scale, z)
 
     def packed(self, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
-        matrix = PackedMatrix(A, self._layout, halo.exchange, self._scale)
+        matrix = PackedMatrix(A, self._layout, halo.exchange).fill(A, self._scale)
         if on_left:
             return PackedOperator(matrix, left=self._triangles)
         return PackedOperator(matrix, right=self._triangles, weights=self._scale)

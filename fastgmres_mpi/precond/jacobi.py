@@ -31,10 +31,10 @@ class Jacobi(Packable):
         np.multiply(self._d, v, out=z)
 
     def packed(self, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
-        d, layout = self._d, product_layout(A.own, A.first)
+        d, matrix = self._d, PackedMatrix(A, product_layout(A.own, A.first), halo.exchange)
         if on_left:
-            return PackedOperator(PackedMatrix(A, layout, halo.exchange, left=d))
-        matrix = PackedMatrix(A, layout, halo.exchange, right=d, ghost_right=halo.ghost_values(d))
+            return PackedOperator(matrix.fill(A, left=d))
+        matrix.fill(A, right=d, ghost_right=halo.ghost_values(d))
         return PackedOperator(matrix, weights=d)
 
 
@@ -53,11 +53,11 @@ class Unpreconditioned(Packable):
         z[:] = v
 
     def packed(self, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
-        d, layout = self._damping(A), product_layout(A.own, A.first)
+        d, matrix = self._damping(A), PackedMatrix(A, product_layout(A.own, A.first), halo.exchange)
         scale = unit_scale(A.own.values, self._reducer)
         if d is None:
-            return PackedOperator(PackedMatrix(A, layout, halo.exchange, scale), gain=scale)
-        matrix = PackedMatrix(A, layout, halo.exchange, scale, None, d, halo.ghost_values(d))
+            return PackedOperator(matrix.fill(A, scale), gain=scale)
+        matrix.fill(A, scale, right=d, ghost_right=halo.ghost_values(d))
         return PackedOperator(matrix, gain=scale, weights=d, equilibrated=True)
 
     def _damping(self, A: Rows) -> NDArray | None:

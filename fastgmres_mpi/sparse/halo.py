@@ -1,4 +1,4 @@
-"""A matrix's halo exchange: who sends which rows to whom."""
+"""Who needs which rows of a distributed vector, and who has them."""
 
 from typing import Any
 
@@ -16,30 +16,48 @@ def _parcels(values: NDArray, counts: NDArray) -> Parcels:
     return [(int(p), values[ends[p] - counts[p] : ends[p]]) for p in np.flatnonzero(counts)]
 
 
-class Halo:
-    """Made collectively, on a communicator that carries no one else's messages."""
+class Routes:
+    """To the owners of the sorted rows `ghosts`. Every method is collective.
 
-    def __init__(self, comm: Any, rows: Rows, dtype: np.dtype) -> None:
-        self._comm, self._count = comm, len(rows.ghosts)
-        self._wanted = np.diff(np.searchsorted(rows.ghosts, rows.ranges)).astype(np.int64)
+    The communicator must carry no one else's messages. Values may have several columns.
+    """
+
+    def __init__(self, comm: Any, ghosts: NDArray, ranges: NDArray) -> None:
+        self.comm, self.count = comm, len(ghosts)
+        self._wanted = np.diff(np.searchsorted(ghosts, ranges)).astype(np.int64)
         self._owed = np.empty_like(self._wanted)
         comm.Alltoall(self._wanted, self._owed)
-        asked = np.empty(self._owed.sum(), np.int64)
-        swap(comm, _parcels(rows.ghosts, self._wanted), _parcels(asked, self._owed))
-        self._send_rows = asked - rows.first
+        self.send_rows = self._to_owners(ghosts) - ranges[comm.rank]
+        """This rank's rows that others need, in the order of `to_users`."""
 
-        inbox, outbox = block(1, self._count, dtype)[0], np.zeros(len(asked), dtype)
-        self._messages = Messages(comm, *self._routes(outbox, inbox))
-        self.exchange = Exchange(self._send_rows, outbox, inbox, self._messages.struct)
+    def to_users(self, sent: NDArray) -> Parcels:
+        return _parcels(sent, self._owed)
+
+    def to_owners(self, ghost_values: NDArray) -> Parcels:
+        return _parcels(ghost_values, self._wanted)
 
     def ghost_values(self, local: NDArray) -> NDArray:
-        """Collective. `local` has an entry, or a row of them, for each of the rank's rows."""
-        values = np.empty((self._count, *local.shape[1:]), local.dtype)
-        swap(self._comm, *self._routes(local[self._send_rows], values))
+        values = np.empty((self.count, *local.shape[1:]), local.dtype)
+        swap(self.comm, self.to_users(local[self.send_rows]), self.to_owners(values))
         return values
+
+    def add_to_owners(self, ghost_values: NDArray, local: NDArray) -> None:
+        np.add.at(local, self.send_rows, self._to_owners(ghost_values))
+
+    def _to_owners(self, ghost_values: NDArray) -> NDArray:
+        arrived = np.empty((self._owed.sum(), *ghost_values.shape[1:]), ghost_values.dtype)
+        swap(self.comm, self.to_owners(ghost_values), self.to_users(arrived))
+        return arrived
+
+
+class Halo(Routes):
+    """The routes of a matrix's product, ready for the C code."""
+
+    def __init__(self, comm: Any, rows: Rows, dtype: np.dtype) -> None:
+        super().__init__(comm, rows.ghosts, rows.ranges)
+        inbox, outbox = block(1, self.count, dtype)[0], np.zeros(len(self.send_rows), dtype)
+        self._messages = Messages(comm, self.to_users(outbox), self.to_owners(inbox))
+        self.exchange = Exchange(self.send_rows, outbox, inbox, self._messages.struct)
 
     def free(self) -> None:
         self._messages.free()
-
-    def _routes(self, outbox: NDArray, inbox: NDArray) -> tuple[Parcels, Parcels]:
-        return _parcels(outbox, self._owed), _parcels(inbox, self._wanted)

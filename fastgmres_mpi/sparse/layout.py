@@ -53,12 +53,13 @@ def product_layout(A: CSR, first: int) -> Layout:
     return _grouped(rows // _WINDOW, np.minimum(np.diff(A.starts), 2**16 - 1), first)
 
 
-def factor_layout(P: CSR, first: int) -> Layout:
+def factor_layout(P: CSR, first: int, wide: int = _WIDE) -> Layout:
     """An order in which a triangular solve can take a whole slice at once.
 
-    That is by wavefronts, except for wide stencils, whose diagonals those would break up.
+    That is by wavefronts, except for stencils of over `wide` entries a row, whose diagonals those
+    would break up.
     """
-    if len(P.values) > _WIDE * len(P) and native.routine("is_chained")(P.reference()):
+    if len(P.values) > wide * len(P) and native.routine("is_chained")(P.reference()):
         layout = _natural(len(P), first)
         layout.chained = True
         return layout

@@ -24,32 +24,37 @@ class Exchange:
 
 
 class PackedMatrix:
-    """factor * diag(left) A diag(right), where `ghost_right` is `right` for the ghost columns."""
+    """Room for any matrix with A's pattern: for `part` of its own block, and all of the rest."""
 
     def __init__(
-        self,
-        A: Rows,
-        layout: Layout,
-        exchange: Exchange,
-        factor: float = 1.0,
-        left: NDArray | None = None,
-        right: NDArray | None = None,
-        ghost_right: NDArray | None = None,
+        self, A: Rows, layout: Layout, exchange: Exchange, part: Part = Part.WHOLE
     ) -> None:
         self.layout, self.dtype = layout, exchange.inbox.dtype
-        own = Sliced(A.own, Part.WHOLE, layout, factor, left, right)
-        ghost = Sliced(A.ghost, Part.GHOSTS, layout, factor, left, ghost_right)
-        self.nbytes = own.nbytes + ghost.nbytes
-        send_from, border_at = layout.place[exchange.send_rows], layout.place[ghost.rows]
+        self._own, self._ghost = Sliced(A.own, part, layout), Sliced(A.ghost, Part.GHOSTS, layout)
+        send_from, border_at = layout.place[exchange.send_rows], layout.place[self._ghost.rows]
         far = np.zeros(len(border_at) + native.RUN, self.dtype)
-        self._keep_alive = own, ghost, exchange, send_from, border_at, far
+        self._keep_alive = exchange, send_from, border_at, far
         self._struct = structs.Matrix(
-            *(layout.length, own.struct, ghost.struct),
+            *(layout.length, self._own.struct, self._ghost.struct),
             *(len(border_at), address(border_at), address(far)),
             *(len(send_from), address(send_from)),
             *(address(exchange.outbox), address(exchange.inbox), exchange.messages),
         )
         self.pointer = ctypes.addressof(self._struct)
+
+    def fill(
+        self,
+        A: Rows,
+        factor: float = 1.0,
+        left: NDArray | None = None,
+        right: NDArray | None = None,
+        ghost_right: NDArray | None = None,
+    ) -> "PackedMatrix":
+        """With factor * diag(left) A diag(right). `ghost_right` is `right` at the ghost columns."""
+        self._struct.own = self._own.fill(A.own, factor, left, right).struct
+        self._struct.ghost = self._ghost.fill(A.ghost, factor, left, ghost_right).struct
+        self.nbytes = self._own.nbytes + self._ghost.nbytes
+        return self
 
     def multiply(self, x: NDArray, out: NDArray) -> None:
         """Collective. Both are rows of a `storage.block`, in the layout's order."""

@@ -21,33 +21,32 @@ class Part(IntEnum):
 
 
 class Sliced:
-    """`part` of factor * diag(left) A diag(right)."""
+    """Room for `part` of any matrix with A's pattern."""
 
-    def __init__(
-        self,
-        A: CSR,
-        part: Part,
-        layout: Layout,
-        factor: float = 1.0,
-        left: NDArray | None = None,
-        right: NDArray | None = None,
-    ) -> None:
-        self.rows = row_at = layout.row_at
+    def __init__(self, A: CSR, part: Part, layout: Layout) -> None:
+        self._part, self._place = part, layout.place
+        self.rows = self._row_at = layout.row_at
         if part == Part.GHOSTS:  # only the rows that have any, by length
             lengths = np.diff(A.starts)
             border = np.flatnonzero(lengths)
             self.rows = border[stable_order(lengths[border])]
-            row_at = np.full(round_up(len(border), RUN), -1, np.int32)
-            row_at[: len(border)] = self.rows
-        room = 3 * len(A.values) + len(row_at)  # the worst case; the rest is never touched
+            self._row_at = np.full(round_up(len(border), RUN), -1, np.int32)
+            self._row_at[: len(border)] = self.rows
+        room = 3 * len(A.values) + len(self._row_at)  # the worst case; the rest is never touched
         sizes = (room, np.int32), (room, A.single), (len(A.values), A.single)
         self._arrays = [zeros(size, dtype, room > 2**21) for size, dtype in sizes]
         if layout.chained and part in (Part.BELOW, Part.ABOVE):
             self._arrays.append(zeros(layout.length, A.single))
         self.struct = structs.Sliced(0, *map(address, self._arrays))
-        where = len(row_at), address(row_at), address(layout.place)
+
+    def fill(
+        self, A: CSR, factor: float = 1.0, left: NDArray | None = None, right: NDArray | None = None
+    ) -> "Sliced":
+        """With factor * diag(left) A diag(right). Earlier copies of `struct` go out of date."""
+        where = len(self._row_at), address(self._row_at), address(self._place)
         scales = factor, address(left), address(right)
         pack = native.routine("pack", A.single)
-        if pack(A.reference(), part, *where, *scales, ctypes.byref(self.struct)):
+        if pack(A.reference(), self._part, *where, *scales, ctypes.byref(self.struct)):
             raise MemoryError("no room to pack the matrix")
         self.nbytes = 4 * self.struct.words + self.struct.entries * A.single.itemsize
+        return self

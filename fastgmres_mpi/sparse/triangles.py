@@ -17,7 +17,8 @@ class Triangles:
     """L D U, from unit triangles in one pattern and 1 / D. The layout is a `factor_layout`."""
 
     def __init__(self, factors: CSR, pivots: NDArray, layout: Layout) -> None:
-        self._parts = lower, upper = [Sliced(factors, p, layout) for p in (Part.BELOW, Part.ABOVE)]
+        parts = Part.BELOW, Part.ABOVE
+        self._parts = lower, upper = [Sliced(factors, p, layout).fill(factors) for p in parts]
         self._pivots = block(1, layout.length, factors.single)[0]
         layout.narrow(pivots, self._pivots)
         self.nbytes = lower.nbytes + upper.nbytes + self._pivots.nbytes

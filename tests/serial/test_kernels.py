@@ -183,7 +183,7 @@ def packed_matrix(csr, layout):
     empty, none = np.zeros(0, csr.single), np.zeros(0, int)
     nothing = CSR(np.zeros_like(csr.starts), csr.columns[:0], csr.values[:0])
     rows = Rows(csr, nothing, none, np.array([0, len(csr)]), 0)
-    return PackedMatrix(rows, layout, Exchange(none, empty, empty))
+    return PackedMatrix(rows, layout, Exchange(none, empty, empty)).fill(rows)
 
 
 def packed(csr, layout, **sides):

@@ -90,6 +90,33 @@ typedef struct {
   void *work;
 } Operator;
 
+/* One level of a multilevel hierarchy, on this rank. Vectors are in double precision.
+   Its matrix is held as E (I + excess + L + U + G), where E is diagonal and G has the ghost columns. */
+typedef struct {
+  int64_t length, extent; /* r and x go on to `extent`, with rows that belong to other ranks */
+  const int32_t *row_at;
+  const Matrix *matrix; /* U as its own part, and G. NULL where there is nothing to smooth. */
+  Sliced lower;
+  const void *pivots; /* E, in double precision */
+  void *excess;
+  const void *inverse; /* of the coarsest matrix: dense, in double precision */
+  void *r, *x, *w, *z, *t;
+  /* P has `width` entries for each place: those of the next level, or -1. NULL weights are ones. */
+  int64_t width;
+  const int32_t *coarse_at;
+  const void *weights;
+  const void *next;
+  /* Rows that other ranks have handed to this one: their places, and their entries in transit. */
+  int64_t guests;
+  const int32_t *guest_at;
+  void *parcels;
+  Messages arrive, leave;
+  int64_t steps; /* cycles in a visit: one or two */
+  double weight; /* of the second, in a linear cycle */
+  int (*allreduce)(const void *, void *, int, uintptr_t, uintptr_t, uintptr_t); /* NULL on one rank */
+  uintptr_t mpi_double, mpi_sum, comm;
+} Level;
+
 /* Householder QR of a growing matrix with unit columns. Each array holds columns as its rows. */
 typedef struct {
   int64_t length, most; /* length is padded with zeros to a multiple of 32 */

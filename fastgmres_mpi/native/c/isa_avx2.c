@@ -3,6 +3,7 @@
 #define ISA avx2
 #define TARGET __attribute__((target("avx2,fma")))
 #define BYTES 32
-#define FUSED_FLOATS _mm256_fmadd_ps
+#define FUSED(type) _mm256_fmadd_##type
+#define WIDENED(floats) _mm256_cvtps_pd(_mm_loadu_ps(floats))
 #include "instances.h"
 #endif

@@ -13,10 +13,12 @@
 #if COMPLEX
 #define scalar real _Complex
 #define wide double _Complex
+#define stored float _Complex
 #define CONJ(a) conj(a)
 #else
 #define scalar real
 #define wide double
+#define stored float
 #define CONJ(a) (a)
 #endif
 
@@ -28,6 +30,18 @@
 
 typedef real vec __attribute__((vector_size(BYTES), aligned(sizeof(real)), may_alias));
 typedef bits mask __attribute__((vector_size(BYTES)));
+
+/* Packed matrices are in single precision, whatever the vectors are in. */
+#define load NAME(load)
+INLINE vec load(const stored *a) {
+#if SINGLE
+  return AT(a);
+#elif defined(WIDENED)
+  return WIDENED((const float *)a);
+#else
+  return (vec){((const float *)a)[0], ((const float *)a)[1]};
+#endif
+}
 
 #define spread NAME(spread)
 INLINE vec spread(scalar a) {
@@ -57,8 +71,10 @@ INLINE vec times(vec a, vec x) {
 /* sum + a x. Its rounding may depend on the processor, so it is for a rank's own rows only. */
 #define plus NAME(plus)
 INLINE vec plus(vec sum, vec a, vec x) {
-#if defined(FUSED_FLOATS) && SINGLE && !COMPLEX
-  return FUSED_FLOATS(a, x, sum);
+#if defined(FUSED) && SINGLE && !COMPLEX
+  return FUSED(ps)(a, x, sum);
+#elif defined(FUSED) && !COMPLEX
+  return FUSED(pd)(a, x, sum);
 #else
   return sum + times(a, x);
 #endif
@@ -73,10 +89,11 @@ INLINE vec conjugate(vec a) {
 
 #include "dense.h"
 #include "sketch.h"
-#if SINGLE
 #include "sliced.h"
+#if SINGLE
 #include "steps.h"
 #else
+#include "cycle.h"
 #include "qr.h"
 #endif
 
@@ -88,4 +105,5 @@ INLINE vec conjugate(vec a) {
 #undef REALS
 #undef scalar
 #undef wide
+#undef stored
 #undef CONJ

@@ -5,7 +5,7 @@
 int64_t struct_size(const char *name) {
 #define KNOWN(type) if (!strcmp(name, #type)) return sizeof(type);
   KNOWN(Sketch) KNOWN(CSR) KNOWN(Sliced) KNOWN(Messages) KNOWN(Matrix) KNOWN(Triangles) KNOWN(Map)
-  KNOWN(Operator) KNOWN(QR)
+  KNOWN(Operator) KNOWN(Level) KNOWN(QR)
   return 0;
 }
 

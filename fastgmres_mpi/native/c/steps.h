@@ -3,7 +3,7 @@
 /* out = c[0] A x + c[1] p + c[2] q, and sums += S p */
 static TARGET int NAME(sketched_product)(const Matrix *A, const scalar *x, scalar *out, const scalar *c,
                                          const scalar *p, const scalar *q, const Sketch *sketch, wide *sums) {
-  const NAME(Pass) pass = {out, p, q, NULL, {spread(c[0]), spread(c[1]), spread(c[2])}, *sketch};
+  const NAME(Pass) pass = {out, NULL, p, q, {spread(c[0]), spread(c[1]), spread(c[2])}, *sketch};
   return NAME(product)(RECUR, A, x, &pass, c[0], sketch, sums);
 }
 

@@ -1,0 +1,81 @@
+"""Writes benchmark problems that are hard for multigrid, as FOLDER/NAME.npz.
+
+python apps/benchmark/make_elliptic.py FOLDER [--scale 0.1]
+"""
+
+import argparse
+import itertools
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+
+def line(n, *stencil):
+    return sp.diags(stencil, [-1, 0, 1], (n, n))
+
+
+def anisotropic(scale, rng):
+    """A cube that conducts 1, 0.01 and 100 along its axes."""
+    second = line(round(100 * scale ** (1 / 3)), -1.0, 2.0, -1.0)
+    return sp.kronsum(sp.kronsum(second, 0.01 * second), 100 * second)
+
+
+def rotated(scale, rng):
+    """Bilinear elements, with an anisotropy of 1000 at 30 degrees to the grid."""
+    n = round(800 * scale**0.5)
+    K, M, D = line(n, -1.0, 2.0, -1.0), line(n, 1.0, 4.0, 1.0) / 6, line(n, -0.5, 0.0, 0.5)
+    along = np.array([3**0.5, 1]) / 2
+    k = 1e-3 * np.eye(2) + np.outer(along, along)
+    return k[0, 0] * sp.kron(M, K) + k[1, 1] * sp.kron(K, M) - 2 * k[0, 1] * sp.kron(D, D)
+
+
+def supg(scale, rng, diffusion=1e-3):
+    """A swirl with streamline diffusion, on jittered tetrahedra graded towards the walls."""
+    n = round(80 * scale ** (1 / 3))
+    nodes = np.indices((n + 1,) * 3).reshape(3, -1).T
+    inside = ((nodes > 0) & (nodes < n)).all(axis=1)
+    x = (nodes + inside[:, None] * rng.uniform(-0.15, 0.15, nodes.shape)) / n
+    x -= 0.8 * np.sin(2 * np.pi * x) / (2 * np.pi)
+    A = sp.csr_matrix((len(x), len(x)))
+    for steps in itertools.permutations((1, n + 1, (n + 1) ** 2)):  # six to a cube
+        cells = np.flatnonzero((nodes < n).all(axis=1))[:, None] + np.cumsum([0, *steps])
+        corners = np.insert(x[cells], 3, 1, axis=2)
+        volume, gradients = np.abs(np.linalg.det(corners)) / 6, np.linalg.inv(corners)[:, :3]
+        s, c = (f(np.pi * x[cells].mean(axis=1).T) for f in (np.sin, np.cos))
+        wind = np.stack([s[0] * c[1], -c[0] * s[1], 0.3 * s[0] * s[1]], axis=1)
+        along = np.einsum("ed,edi->ei", wind, gradients)
+        stiffness = diffusion * gradients.transpose(0, 2, 1) @ gradients
+        tau = 1 / np.hypot(np.abs(along).sum(axis=1), 2 * np.einsum("eii->e", stiffness))
+        local = stiffness + (0.25 + tau[:, None] * along)[:, :, None] * along[:, None]
+        where = np.repeat(cells, 4, axis=1).ravel(), np.tile(cells, 4).ravel()
+        A += sp.csr_matrix(((volume[:, None, None] * local).ravel(), where), A.shape)
+    return A[inside][:, inside]
+
+
+def network(scale, rng):
+    """A grounded graph Laplacian: a lattice with gaps and uneven weights, and links to hubs."""
+    side = round(800 * scale**0.5)
+    n, index = side**2, np.arange(side**2).reshape(side, side)
+    far = rng.integers(n, size=n // 200)
+    hubs = rng.permutation(n)[(n * rng.random(len(far)) ** 6).astype(int)]
+    i = np.concatenate([index[:-1].ravel(), index[:, :-1].ravel(), far])
+    j = np.concatenate([index[1:].ravel(), index[:, 1:].ravel(), hubs])
+    W = sp.csr_matrix((rng.lognormal(0, 1.5, len(i)) * (rng.random(len(i)) < 0.8), (i, j)), (n, n))
+    W += W.T
+    return sp.diags(W @ np.ones(n) + 1e-6) - W
+
+
+PROBLEMS = anisotropic, rotated, supg, network
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of rows")
+    args = parser.parse_args()
+    args.folder.mkdir(parents=True, exist_ok=True)
+    for make in PROBLEMS:
+        A = sp.csr_matrix(make(args.scale, np.random.default_rng(0)))
+        A.eliminate_zeros()
+        sp.save_npz(args.folder / make.__name__, A, compressed=False)
+        print(f"{make.__name__}: {A.shape[0]} rows, {A.nnz} nonzeros")

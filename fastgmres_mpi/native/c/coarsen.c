@@ -1,0 +1,108 @@
+/* The set-up of one coarse level: aggregates by repeated pairing, and the Galerkin product.
+   The quality of a pair is that of Notay 2012, SIAM J. Sci. Comput. 34(4). */
+#include "common.h"
+
+/* Lists the rows of each of `count` groups. `starts` has count + 2 zeros. A negative group is none. */
+void members(int64_t n, const int32_t *group, int64_t count, int32_t *starts, int32_t *rows) {
+  for (int64_t i = 0; i < n; i++) starts[group[i] + 2] += group[i] >= 0;
+  for (int64_t g = 0; g < count; g++) starts[g + 2] += starts[g + 1];
+  for (int64_t i = 0; i < n; i++)
+    if (group[i] >= 0) rows[starts[group[i] + 1]++] = i;
+}
+
+/* Sums over a group's rows, and the most that any one of them outweighs its strongest link. */
+typedef struct { float diagonal, excess, width; } Group;
+
+/* In a wide stencil no link is strong, so the bound on quality is at least this times the width. */
+#define SLACK 1.6f
+/* A later neighbour must be this much better, so that near ties fall alike and aggregates line up. */
+#define TIE 1.1f
+/* A group with no free neighbour may join a finished pair, within this share of the bound; but only
+   a single row may join one that is this many times heavier, or hubs would swallow all around them. */
+#define THIRD 0.5f
+#define HEAVIER 4
+
+static inline float in_series(float a, float b) { return a > 0 && b > 0 ? a * (b / (a + b)) : 0; }
+
+/* One pass. Each of `count` groups joins the free neighbour with which it makes the best pair, if
+   that is within `bound`. `links` are on the pattern of A. Returns the new count, or -1 without memory. */
+int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Group *groups,
+             const int32_t *starts, const int32_t *rows, double bound) {
+  struct { int32_t joined; float link; } *state = malloc((count + 1) * sizeof *state);
+  int32_t *near = malloc((A->starts[A->rows] + 1) * sizeof *near), made = 0;
+  Group *old = malloc((count + 1) * sizeof *old);
+  if (!(state && near && old)) return free(state), free(near), free(old), -1;
+  memcpy(old, groups, count * sizeof *old);
+  for (int32_t g = 0; g < count; g++) state[g].joined = -1, state[g].link = 0;
+  for (int32_t g = 0; g < count; g++) {
+    if (state[g].joined >= 0) continue;
+    int32_t found = 0;
+    for (int32_t m = starts[g]; m < starts[g + 1]; m++)
+      for (int32_t e = A->starts[rows[m]], end = A->starts[rows[m] + 1]; e < end; e++) {
+        const int32_t h = group[A->columns[e]];
+        if (h < 0 || h == g) continue;
+        near[found] = h, found += state[h].link == 0;
+        state[h].link += links[e];
+      }
+    const Group own = old[g];
+    int32_t best[2] = {-1, -1};
+    float least[2] = {INFINITY, INFINITY};
+    for (int32_t k = 0; k < found; k++) {
+      const int32_t h = near[k], taken = state[h].joined >= 0;
+      const float link = state[h].link;
+      state[h].link = 0;
+      if (!(link > 0) || (taken && best[0] >= 0)) continue;
+      const Group other = taken ? groups[state[h].joined] : old[h];
+      const float quality = 2 * in_series(own.diagonal, other.diagonal) / (link + in_series(own.excess, other.excess));
+      float limit = fmaxf(bound, SLACK * fminf(own.width, other.width));
+      if (taken) limit *= other.diagonal > HEAVIER * own.diagonal && starts[g + 1] - starts[g] > 1 ? 0 : THIRD;
+      if (quality <= limit && quality * TIE < least[taken]) least[taken] = quality, best[taken] = h;
+    }
+    const int32_t into = best[0] < 0 && best[1] >= 0 ? state[best[1]].joined : made++;
+    Group sum = own;
+    if (best[0] >= 0 || best[1] >= 0) {
+      const Group other = best[0] >= 0 ? old[best[0]] : groups[into];
+      sum = (Group){own.diagonal + other.diagonal, own.excess + other.excess, fmaxf(own.width, other.width)};
+    }
+    groups[into] = sum, state[g].joined = into;
+    if (best[0] >= 0) state[best[0]].joined = into;
+  }
+  for (int64_t i = 0; i < A->rows; i++)
+    if (group[i] >= 0) group[i] = state[group[i]].joined;
+  return free(state), free(near), free(old), made;
+}
+
+static int ascending(const void *a, const void *b) { return *(const int32_t *)a - *(const int32_t *)b; }
+
+static inline void sort(int32_t *keys, int32_t n) {
+  enum { SHORT = 128 };
+  if (n > SHORT) return qsort(keys, n, sizeof *keys, ascending);
+  int32_t old[SHORT], rank[SHORT];
+  for (int32_t i = 0; i < n; i++) old[i] = keys[i];
+  for (int32_t i = 0; i < n; i += 4) { /* counting has no branches to mispredict */
+    typedef int32_t four __attribute__((vector_size(16), aligned(4), may_alias));
+    four own, below = {0};
+    for (int l = 0; l < 4; l++) own[l] = keys[LEAST(i + l, n - 1)];
+    for (int32_t j = 0; j < n; j++) below -= old[j] < own;
+    *(four *)(rank + i) = below;
+  }
+  for (int32_t i = 0; i < n; i++) keys[rank[i]] = old[i];
+}
+
+#define NAME(name) JOIN(name, TYPE)
+
+#define TYPE float32
+#define wide double
+#define CONJ(a) (a)
+#define ABS fabs
+#include "coarsen.h"
+#undef TYPE
+#undef wide
+#undef CONJ
+#undef ABS
+
+#define TYPE complex64
+#define wide double _Complex
+#define CONJ conj
+#define ABS cabs
+#include "coarsen.h"

@@ -1,0 +1,156 @@
+/* The parts of coarsening that read a matrix's values. */
+
+/* For each row: its diagonal entry, which must start as zero, its sum, and the sum of its entries'
+   sizes. Returns whether any entry of `own` off the diagonal has the diagonal's sign. */
+int64_t NAME(survey)(const CSR *own, const CSR *ghost, wide *diagonal, wide *sums, double *sizes) {
+  const wide *values = own->values, *far = ghost->values;
+  int alike = 0;
+  for (int32_t i = 0; i < own->rows; i++) {
+    wide sum = 0;
+    double size = 0;
+    int32_t at = own->starts[i], positive = 0, negative = 0;
+    for (int32_t e = at, end = own->starts[i + 1]; e < end; e++) {
+      sum += values[e], size += ABS(values[e]), at += own->columns[e] < i;
+      positive += creal(values[e]) > 0, negative += creal(values[e]) < 0;
+    }
+    if (at < own->starts[i + 1] && own->columns[at] == i) diagonal[i] = values[at];
+    alike |= (creal(diagonal[i]) > 0 ? positive : negative) > 1;
+    for (int32_t e = ghost->starts[i]; e < ghost->starts[i + 1]; e++) sum += far[e], size += ABS(far[e]);
+    sums[i] = sum, sizes[i] = size;
+  }
+  return alike;
+}
+
+/* Enough of a pivot that neither triangular solve amplifies a constant in row i's own unknown. */
+static wide NAME(stable_pivot)(const CSR *A, int32_t i, int32_t block, wide pivot) {
+  wide sums[2] = {0};
+  for (int32_t e = A->starts[i]; e < A->starts[i + 1]; e++) {
+    const int32_t offset = A->columns[e] - i;
+    if (offset && (block == 1 || offset % block == 0)) sums[offset > 0] -= ((const wide *)A->values)[e];
+  }
+  const double lower = creal(sums[0] / pivot), upper = creal(sums[1] / pivot), most = lower > upper ? lower : upper;
+  return most > 1 ? most * pivot : pivot;
+}
+
+/* From the diagonal to the smoother's pivots: those of a diagonal ILU, but only with the terms that
+   enlarge them. So a symmetric matrix gets Gauss-Seidel, which can't amplify, and skew couplings,
+   as of pressure to velocity, get the damping that they need. `cursor` starts as A's starts. */
+void NAME(raise_pivots)(const CSR *A, int64_t block, const wide *diagonal, wide *pivots, int32_t *cursor) {
+  const int32_t *starts = A->starts, *columns = A->columns;
+  const wide *values = A->values;
+  for (int32_t i = 0; i < A->rows; i++) {
+    if (pivots[i] != diagonal[i]) pivots[i] = NAME(stable_pivot)(A, i, block, pivots[i]);
+    const wide inverse = -1 / pivots[i];
+    for (int32_t e = starts[i + 1] - 1; columns[e] > i; e--) { /* the diagonal entry stops both loops */
+      const int32_t j = columns[e];
+      int32_t t = cursor[j];
+      while (columns[t] < i) t++;
+      cursor[j] = t + (columns[t] == i);
+      const wide term = columns[t] == i ? values[t] * (values[e] * inverse) : 0;
+      if (creal(term * CONJ(diagonal[j])) > 0) pivots[j] += term;
+    }
+  }
+}
+
+/* links = minus the symmetric part of diag(signs) A, off the diagonal and between rows of like sign.
+   `links` and `strongest` start as zeros, and `cursor` as A's starts. */
+void NAME(link)(const CSR *A, const wide *signs, double scale, float *links, float *strongest, int32_t *cursor) {
+  const int32_t *starts = A->starts, *columns = A->columns;
+  const wide *values = A->values;
+  for (int32_t i = 0; i < A->rows; i++) {
+    const wide own = -0.5 * scale * signs[i];
+    float most = 0;
+    for (int32_t e = starts[i]; e < starts[i + 1]; e++) {
+      const int32_t j = columns[e];
+      if (j == i || creal(signs[i] * CONJ(signs[j])) <= 0) continue;
+      float link = links[e] + creal(own * values[e]);
+      if (j > i) {
+        int32_t t = cursor[j];
+        while (columns[t] < i) t++; /* the diagonal entry stops it */
+        cursor[j] = t + (columns[t] == i);
+        if (columns[t] == i) links[t] = link, link += creal(-0.5 * scale * signs[j] * values[t]);
+      }
+      links[e] = link, most = link > most ? link : most;
+    }
+    strongest[i] = most;
+  }
+}
+
+/* One row of a product, as it is summed: a block for each group of columns that it has met. */
+typedef struct {
+  const int32_t *group;
+  int32_t *seen, *near, found, mark;
+  wide *sums;
+} NAME(Row);
+
+static inline void NAME(meet)(NAME(Row) *row, int32_t h) {
+  row->near[row->found] = h, row->found += row->seen[h] != row->mark, row->seen[h] = row->mark;
+}
+
+static inline void NAME(add_plain)(NAME(Row) *row, const int32_t *columns, const wide *values, int64_t count) {
+  for (int64_t e = 0; e < count; e++) {
+    const int32_t h = row->group[columns[e]];
+    NAME(meet)(row, h), row->sums[h] += values[e];
+  }
+}
+
+/* Neighbouring entries of one group share the outer product with `left`. */
+static inline __attribute__((always_inline)) void NAME(add_weighted)(
+    NAME(Row) *row, const int32_t *columns, const wide *values, int64_t count, int64_t width, int64_t trace,
+    const wide *restrict left, const wide *restrict right, wide *restrict product) {
+  for (int64_t e = 0; e < count;) {
+    const int32_t h = row->group[columns[e]];
+    wide *restrict block = row->sums + h * (trace ? 1 : width * width);
+    NAME(meet)(row, h);
+    for (int c = 0; c < width; c++) product[c] = values[e] * right[columns[e] * width + c];
+    for (e++; e < count && row->group[columns[e]] == h; e++)
+      for (int c = 0; c < width; c++) product[c] += values[e] * right[columns[e] * width + c];
+    if (trace)
+      for (int c = 0; c < width; c++) *block += left[c] * product[c];
+    else
+      for (int r = 0; r < width; r++)
+        for (int c = 0; c < width; c++) block[r * width + c] += left[r] * product[c];
+  }
+}
+
+/* L^T A R. L sums the rows that `starts` and `rows` list for each of `count` groups. R sends column j
+   to group[j], one of `targets`, or drops it if that is -1.
+
+   With weights, each row of L and R has `width` of them, and each pair of groups gets a block of
+   width^2 entries, or with `trace` only the block's trace. A `square` result stores its whole diagonal.
+   Returns 1 if there are more than `room` entries, and -1 without memory. */
+int64_t NAME(galerkin)(const CSR *A, int64_t count, const int32_t *starts, const int32_t *rows,
+                       int64_t targets, const int32_t *group, int64_t square,
+                       int64_t width, const wide *left, const wide *right, int64_t trace,
+                       int64_t room, int32_t *out_starts, int32_t *out_columns, wide *out_values) {
+  const int64_t side = trace ? 1 : width, area = side * side;
+  int32_t *integers = calloc(2 * (targets + 1), sizeof *integers);
+  wide *scalars = calloc((targets + 1) * area + width, sizeof *scalars);
+  if (!(integers && scalars)) return free(integers), free(scalars), -1;
+  NAME(Row) row = {group, integers + 1, integers + targets + 1, .sums = scalars + width + area};
+  int64_t used = 0, full = 0;
+  for (int32_t g = 0; g < count; g++) {
+    row.found = 0, row.mark = row.seen[-1] = g + 1; /* so dropped columns are summed, but never listed */
+    if (square) NAME(meet)(&row, g);
+    for (int32_t m = starts[g]; m < starts[g + 1]; m++) {
+      const int64_t i = rows[m], length = A->starts[i + 1] - A->starts[i];
+      const int32_t *columns = A->columns + A->starts[i];
+      const wide *values = (const wide *)A->values + A->starts[i];
+      wide rigid[6]; /* a solid's modes are worth loops of a known length */
+      if (!left) NAME(add_plain)(&row, columns, values, length);
+      else if (width == 6) NAME(add_weighted)(&row, columns, values, length, 6, trace, left + i * 6, right, rigid);
+      else NAME(add_weighted)(&row, columns, values, length, width, trace, left + i * width, right, scalars);
+    }
+    if ((full = used + row.found * area > room)) break;
+    sort(row.near, row.found);
+    for (int r = 0; r < side; r++) {
+      for (int32_t k = 0; k < row.found; k++) {
+        wide *sum = row.sums + row.near[k] * area + r * side;
+        if (side == 1) out_columns[used] = row.near[k], out_values[used++] = *sum, *sum = 0;
+        else for (int c = 0; c < side; c++) out_columns[used] = row.near[k] * side + c, out_values[used++] = sum[c], sum[c] = 0;
+      }
+      out_starts[g * side + r + 1] = used;
+    }
+  }
+  return free(integers), free(scalars), full;
+}

@@ -1,0 +1,85 @@
+"""Passes of pairing on a scalar graph: within each rank, and between ranks."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import native
+from ...native import address
+from ...native.sketch import mix
+from ...native.storage import zeros
+from .equations import Equations
+from .galerkin import Groups, product
+
+Pull = Callable[[NDArray], NDArray]
+# A row with no link to speak of must not lift the bound altogether.
+_WIDEST = 1000
+
+
+class Pairing:
+    """`groups` begin as the single rows that are `kept`, and grow with each pass."""
+
+    def __init__(self, graph: Equations, kept: NDArray) -> None:
+        self._graph, A = graph, graph.rows.own
+        numbers = np.cumsum(kept, dtype=np.int32)
+        self.groups = Groups(numbers * kept - 1, int(numbers[-1]) if len(A) else 0)
+        self._scale = scale = 1 / (graph.sizes.max(initial=0, where=kept) or 1)
+        self._links, strongest = zeros(len(A.values), np.float32), np.zeros(len(A), np.float32)
+        cursor = A.starts.copy()
+        outputs = map(address, (self._links, strongest, cursor))
+        native.routine("link", A.single)(A.reference(), address(graph.signs), scale, *outputs)
+        # The fields of a Group in c/coarsen.c.
+        facts = np.empty((len(A), 3), np.float32)
+        facts[:, 0], facts[:, 1] = scale * graph.sizes, scale * (graph.signs * graph.sums).real
+        facts[:, 2] = np.minimum(facts[:, 0] / np.maximum(strongest, 1e-30), _WIDEST)
+        self._facts = facts[kept]
+
+    def within_rank(self, bound: float) -> None:
+        groups, members = self.groups, self.groups.members()
+        groups.count = native.routine("pair")(
+            *(self._graph.rows.own.reference(), address(self._links)),
+            *(address(groups.of), groups.count, address(self._facts), *map(address, members)),
+            bound,
+        )
+        if groups.count < 0:
+            raise MemoryError("no room to pair rows")
+
+    def between_ranks(self, names: NDArray, pull: Pull, bound: float) -> NDArray:
+        """Collective. For each group, a ghost column of the group that it joins; -1 if it stays.
+
+        `names` number the groups of all ranks, and `pull` turns a value for each group into one
+        for each ghost column. No group joins one that itself joins another.
+        """
+        far_names = pull(names)
+        column = self._best_ghost(far_names, pull, bound)
+
+        def wanted(values: NDArray) -> NDArray:
+            return np.append(pull(values), -1)[column]
+
+        wish = np.append(far_names, -1)[column]
+        wins = mix(0, names) > mix(0, wish)  # a fair coin, so that the ranks' loads stay even
+        stays, joins = column < 0, np.zeros(len(names), bool)
+        for first_choice in (wanted(wish) == names, True):
+            stays |= first_choice & wins & ~joins
+            joins |= ~stays & (wanted(stays.astype(np.int8)) == 1)
+        return np.where(joins, column, -1)
+
+    def _best_ghost(self, far_names: NDArray, pull: Pull, bound: float) -> NDArray:
+        """The measure of c/coarsen.c, from this side's links alone."""
+        graph, groups = self._graph, self.groups
+        names, columns, of = np.unique(far_names, return_index=True, return_inverse=True)
+        far = Groups(np.where(far_names < 0, -1, of), len(names))
+        links = product(groups, graph.rows.ghost, far, square=False)
+        signs = np.ones(groups.count + 1, graph.signs.dtype)
+        signs[groups.of] = graph.signs
+        own = signs[:-1], self._facts[: groups.count, 0] / np.float64(self._scale)
+        g, h = np.repeat(np.arange(groups.count), np.diff(links.starts)), columns[links.columns]
+        (sign, far_sign), (size, far_size) = ((values[g], pull(values)[h]) for values in own)
+        strength = -(sign * links.values).real * (0.5 / size + 0.5 / far_size)
+        strength[(sign * far_sign.conj()).real <= 0] = 0
+        best = np.zeros(groups.count)
+        np.maximum.at(best, g, strength)
+        chosen, column = (strength == best[g]) & (strength * bound >= 1), np.full(groups.count, -1)
+        column[g[chosen]] = h[chosen]
+        return column
