@@ -23,7 +23,7 @@ SYSTEMS = {
 }
 
 
-@pytest.fixture(params=[70, 4000], ids=["spread", "merged"])
+@pytest.fixture(params=[70, 1000], ids=["spread", "merged"])
 def coarsenings(request, monkeypatch):
     """Records the calls that make coarse levels."""
     calls, coarsen = [], transfer.Transfer.coarsen

@@ -14,7 +14,7 @@ from .galerkin import Groups, product
 
 # With fewer rows than this on each, a level's messages outweigh its work, and ranks merge.
 # It also brings the coarsest level onto one rank.
-_LEAST_ROWS = 4000
+_LEAST_ROWS = 1000
 # Within one aggregate, less than this much of a near-null vector is no new direction.
 _DEPENDENT = 1e-8
 
