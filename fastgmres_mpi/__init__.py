@@ -13,12 +13,13 @@ if TYPE_CHECKING:
     from .errors import InputError
     from .krylov.records import Step
     from .ksp import FastGMRES
-    from .pc import Multilevel
+    from .pc import Auto, Multilevel
 
 __version__ = "0.1.0"
-__all__ = ["FastGMRES", "InputError", "Multilevel", "Result", "Step", "solve"]
+__all__ = ["Auto", "FastGMRES", "InputError", "Multilevel", "Result", "Step", "solve"]
 
 _MODULES = {
+    "Auto": ".pc",
     "FastGMRES": ".ksp",
     "InputError": ".errors",
     "Multilevel": ".pc",

@@ -37,7 +37,7 @@ def solve(
     is collective on its communicator. With any other A, each process solves alone, unless all the
     ranks of `comm` pass the same matrix and share the work.
 
-    `pc` is "auto", "none", "ilu", "multilevel" or a PETSc PC type. `options` are the
+    `pc` is "auto", "none", "ilu", "multilevel", "direct" or a PETSc PC type. `options` are the
     `-ksp_fastgmres_` options without that prefix. PETSc's options database overrides the arguments.
 
     Raises InputError for arguments that can't be used. Not converging is no error: see `converged`.

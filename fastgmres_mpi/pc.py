@@ -1,17 +1,13 @@
-"""The Python PC: PETSc's hooks, and nothing numerical."""
+"""The Python PCs: PETSc's hooks, and nothing numerical."""
 
 from petsc4py import PETSc
 
+from .driver.auto import Ladder
+from .driver.rungs import iterative
 from .petsc import compat
+from .petsc.engine import CHOOSER, Controls
 from .petsc.events import events
 from .petsc.multilevel import Cycles
-
-# PETSc's KSPs that let a preconditioner vary, and those that need it Hermitian.
-_FLEXIBLE = {"fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"}
-_SYMMETRIC = {
-    *("cg", "groppcg", "pipecg", "pipecgrr", "pipelcg", "pipeprcg", "pipecg2", "fcg", "pipefcg"),
-    *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr"),
-}
 
 
 class Multilevel:
@@ -32,14 +28,10 @@ class Multilevel:
         self._cycles.set_up(pc)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """With `preonly`, as in a fieldsplit, the real solve is an unknown one further out."""
-        kind = ksp.getType()
-        self._cycles.flexible, self._cycles.symmetric = kind in _FLEXIBLE, kind in _SYMMETRIC
-        if kind != "preonly":
-            self._cycles.begin_solve(pc)
+        self._cycles.begin_solve(pc, ksp.getType())
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        self._cycles.flexible = self._cycles.symmetric = False
+        self._cycles.end_solve()
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._cycles.apply(pc, x, y)
@@ -65,3 +57,69 @@ class Multilevel:
     def destroy(self, pc: PETSc.PC) -> None:
         compat.live_pcs.pop(id(self), None)
         self.reset(pc)
+
+
+class Auto:
+    """Select it with `-pc_type python -pc_python_type fastgmres_mpi.Auto`.
+
+    Under fastGMRES it chooses a preconditioner, and changes it when another would finish sooner. On
+    either side, the norm is that of b - A x. Under another KSP it keeps its first choice.
+    """
+
+    _only_direct = False
+
+    # PETSc calls all of these.
+
+    def create(self, pc: PETSc.PC) -> None:
+        from .driver.direct import direct  # SciPy is slow to load, and Multilevel does without it
+
+        self._ladder = Ladder([direct] if self._only_direct else [iterative, direct])
+        pc.setAttr(CHOOSER, self._ladder)
+        compat.live_pcs[id(self)] = pc.handle
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._ladder.follow(pc)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        chosen = self._ladder.pc if ksp.getType() == "python" else self._chosen(pc, False)
+        if chosen and (cycles := Cycles.of(chosen)):
+            cycles.begin_solve(chosen, ksp.getType())
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        if self._ladder.pc and (cycles := Cycles.of(self._ladder.pc)):
+            cycles.end_solve()
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        x.copy(y) if self._ladder.steering else self._chosen(pc, False).apply(x, y)
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        x.copy(y) if self._ladder.steering else self._chosen(pc, True).applyTranspose(x, y)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() != PETSc.Viewer.Type.ASCII:
+            return
+        for note in self._ladder.notes:
+            viewer.printfASCII(f"  {note}\n")
+        if (chosen := self._ladder.pc) and Cycles.of(chosen):
+            chosen.getPythonContext().view(chosen, viewer)
+
+    def reset(self, pc: PETSc.PC) -> None:
+        self._ladder.free()
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        compat.live_pcs.pop(id(self), None)
+        pc.setAttr(CHOOSER, None)
+        self.reset(pc)
+
+    def _chosen(self, pc: PETSc.PC, transposed: bool) -> PETSc.PC:
+        try:
+            self._ladder.begin(pc, Controls(), transposed)
+        finally:
+            self._ladder.end()
+        return self._ladder.pc
+
+
+class Direct(Auto):
+    """What `--pc direct` selects: the same, with factorisations alone."""
+
+    _only_direct = True

@@ -2,7 +2,11 @@
 
 import math
 import shutil
+import threading
+import time
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from .console import say
 
@@ -32,12 +36,29 @@ class Progress:
         # The rate is that of the last third of the time, since convergence speeds up and slows.
         while len(self._recent) > 2 and self._recent[1][0] < 2 * seconds / 3:
             self._recent.popleft()
-        if seconds < self._due:
-            return
-        line = (
-            f"{self._label}{duration(seconds):>7}  residual {residual:.2e}{self._forecast()}"
-            f"  step {iteration}, {matvecs} products"
-        )
+        if seconds >= self._due:
+            work = f"step {iteration}, {matvecs} products"
+            self._show(seconds, f"residual {residual:.2e}{self._forecast()}  {work}")
+
+    @contextmanager
+    def waiting(self, text: str, started: float) -> Iterator[None]:
+        """A thread shows the text while the block, which may be one call of a library, runs."""
+        done = threading.Event()
+
+        def tick() -> None:
+            while not done.wait(_LIVE_SECONDS):
+                if (seconds := time.monotonic() - started) >= self._due:
+                    self._show(seconds, text)
+
+        (ticker := threading.Thread(target=tick, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            ticker.join()
+
+    def _show(self, seconds: float, text: str) -> None:
+        line = f"{self._label}{duration(seconds):>7}  {text}"
         if self._live:
             say(f"\r{line[: shutil.get_terminal_size().columns - 1]}\x1b[K", end="")
             self._on_screen = True

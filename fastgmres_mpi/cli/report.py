@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..driver.auto import SINGULAR
 from ..driver.result import Result
 from .console import Exit, counted
 from .progress import duration
@@ -85,9 +86,9 @@ def outcome(result: Result) -> str:
 
 def summary(results: list[Result]) -> Iterator[tuple[str, str]]:
     """Labelled lines."""
-    notes = dict.fromkeys(note for result in results for note in result.pc_notes)
-    used = ", ".join(dict.fromkeys(result.pc for result in results))
-    yield "pc", used + (f" ({'; '.join(notes)})" if notes else "")
+    yield "pc", ", ".join(dict.fromkeys(result.pc for result in results))
+    for note in dict.fromkeys(note for result in results for note in result.pc_notes):
+        yield "", note
     if levels := results[-1].levels:
         yield "levels", ", ".join(str(level["rows"]) for level in levels) + " rows"
     total = _totals(results)
@@ -107,10 +108,11 @@ def hint(result: Result, checkpoint: str | None) -> str:
         if checkpoint:
             return "run the same command again to go on from the checkpoint"
         return "with --checkpoint FILE, a stopped solve can go on later"
-    others = ", ".join(f"--pc {pc}" for pc in ("auto", "lu", "gamg") if pc != result.pc)
-    if result.pc_notes:  # auto has had its turn
-        others = others.removeprefix("--pc auto, ")
-    another = f"another preconditioner ({others})"
+    if SINGULAR in result.pc_notes:
+        return "b may be outside its range; check the boundary conditions, and for empty rows"
+    another = "another preconditioner (--pc auto)"
+    if result.pc_notes and result.pc not in ("direct", "lu"):  # auto has had its turn
+        another = "a preconditioner of PETSc's that suits the problem (--pc)"
     if result.reason in ("DIVERGED_MAX_IT", "DIVERGED_ITS"):
         return f"allow more outer steps with -ksp_max_it, or try {another}"
     if "NANORINF" in result.reason or "PC" in result.reason:

@@ -56,8 +56,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--pc",
         default="auto",
-        help="none, ilu (on each rank's block), multilevel, any PETSc type, or auto "
-        "(the default): ILU first, and others if it fails",
+        help="none, ilu (on each rank's block), multilevel, direct, any PETSc type, or auto "
+        "(the default), which chooses among them",
     )
 
     add = parser.add_argument_group("output").add_argument

@@ -1,6 +1,7 @@
 """Tells a running solve when to stop and to save, and passes on its progress."""
 
 import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -54,6 +55,14 @@ class Supervisor(Hooks):
 
     def wants_stop(self) -> bool:
         return self._stopped or bool(self._signals.received) or time.monotonic() >= self._stop_at
+
+    def seconds_left(self) -> float:
+        return 0.0 if self.wants_stop() else self._stop_at - time.monotonic()
+
+    def setting_up(self, title: str) -> AbstractContextManager:
+        if not self._display:
+            return nullcontext()
+        return self._display.waiting(f"setting up {title}", self._started)
 
     def wants_save(self) -> bool:
         return self.saves and time.monotonic() >= self._save_at

@@ -1,6 +1,8 @@
 """How the command line watches, stops, saves and resumes a solve."""
 
+import math
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 from numpy.typing import NDArray
@@ -30,6 +32,14 @@ class Hooks:
     def wants_save(self) -> bool:
         """Asked likewise. If one rank says yes, `save` follows the outer step."""
         return False
+
+    def seconds_left(self) -> float:
+        """Asked before a set-up that nothing can interrupt."""
+        return math.inf
+
+    def setting_up(self, title: str) -> AbstractContextManager:
+        """Entered on all ranks, around a set-up that may be long."""
+        return nullcontext()
 
     def save(self, snapshot: Snapshot) -> None:
         """Collective. Also called at the end of the solve if `saves` is true."""

@@ -25,7 +25,7 @@ class Result:
     pc: str
     """The preconditioner that gave x."""
     pc_notes: list[str]
-    """Why `auto` passed over each one before it."""
+    """What `auto` or `direct` chose and passed over, and why."""
     settings: dict[str, Any] = field(repr=False)
     """The tolerances and options in force."""
     history: list[float] = field(repr=False)

@@ -4,8 +4,6 @@ import dataclasses
 import math
 import numbers
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 from petsc4py import PETSc
@@ -15,38 +13,13 @@ from ..errors import InputError, on_all_ranks
 from ..krylov.records import Step
 from ..krylov.solver import Ending
 from ..petsc import compat, options, pcs, vectors
-from ..petsc.engine import Controls, Engine
+from ..petsc.engine import CHOOSER, Controls, Engine
 from ..petsc.multilevel import Cycles
-from . import auto
+from .auto import Ladder
 from .hooks import Hooks, Snapshot
 from .result import Result
 
 _KSP_TYPE = "fastgmres_mpi.FastGMRES"
-_GIVEN_UP = "GIVEN_UP"
-# PETSc's errors for a zero pivot, and for a gap in the diagonal.
-_UNFACTORABLE = 71, 73
-_FAILURES = {
-    _GIVEN_UP: "it was slow",
-    "DIVERGED_PC_FAILED": "its set-up failed",
-    "DIVERGED_NANORINF": "it gave values that are not finite",
-    "DIVERGED_BREAKDOWN": "the solve stalled",
-}
-
-
-@dataclass
-class _Progress:
-    """One solve, over all the preconditioners that it tries."""
-
-    hooks: Hooks
-    b_norm: float
-    began: float = field(default_factory=time.perf_counter)
-    steps: list[Step] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    matvecs: int = 0
-    reductions: int = 0
-
-    def relative(self, norm: float) -> float:
-        return norm / self.b_norm if self.b_norm else norm
 
 
 class Driver:
@@ -85,38 +58,64 @@ class Driver:
         ritz_values: bool = False,
     ) -> Result:
         """x holds the guess, and then the best solution found."""
-        progress = _Progress(hooks or Hooks(), vectors.norm(b))
+        ksp, hooks, began = self._ksp, hooks or Hooks(), time.perf_counter()
+        b_norm, ladder = vectors.norm(b), self._ladder
         if resume:
             vectors.write(resume.x, x)
-            if resume.pc in self._candidates:
-                self._prefer(resume.pc)
-        if not progress.b_norm:
+            if ladder:
+                ladder.preferred = resume.pc
+        if not b_norm:
             x.zeroEntries()
-        start = self._residual_norm(b, x)
-        reason = self._try_candidates(b, x, start, progress, resume)
-        if progress.hooks.saves:
-            self._save(progress.hooks)
+        ksp.setInitialGuessNonzero(x.norm(PETSc.NormType.INFINITY) != 0)
+        history, steps = [self._residual_norm(b, x) / (b_norm or 1)], []
+        stopped = False
 
-        rtol, atol, _, _ = self._ksp.getTolerances()
-        tolerances = {"pc": self._pc, "rtol": rtol, "atol": atol, "max_it": self._max_it}
+        def on_step(step: Step) -> None:
+            steps.append(dataclasses.replace(step, seconds=time.perf_counter() - began))
+            history.append(step.residual / (b_norm or 1))
+            hooks.progress(steps[-1], history[-1])
+
+        def wishes() -> tuple[bool, bool]:
+            nonlocal stopped
+            stopped = stopped or hooks.wants_stop()
+            return stopped, hooks.wants_save()
+
+        self._controls = Controls(
+            *(wishes, on_step, lambda: self._save(hooks), resume.deflation if resume else None),
+            *(hooks.setting_up, hooks.seconds_left),
+        )
+        with hooks.setting_up(self._pc):
+            self._set_up()
+        with self._controls.steering(ksp):
+            try:
+                ksp.solve(b, x)
+            except PETSc.Error as error:
+                if not (ladder and isinstance(error.__cause__, PETSc.Error)):
+                    raise
+                raise _refusal(error.__cause__, "the set-up") from None
+        self._save(hooks)
+
+        engine, (rtol, atol, _, max_it) = self._engine, ksp.getTolerances()
+        reason = compat.reason_name(ksp.getConvergedReason())
+        tolerances = {"pc": self._chosen, "rtol": rtol, "atol": atol, "max_it": max_it}
         ritz = [complex(value) for value in self._context.ritz_values()] if ritz_values else None
-        norms = [start] + [step.residual for step in progress.steps]
+        cycles = Cycles.of(ladder.pc if ladder else ksp.getPC())
         return Result(
             x=x,
             converged=reason.startswith("CONVERGED"),
-            reason=reason,
-            relative_residual=progress.relative(self._engine.solver.best_norm),
-            outer_iterations=len(progress.steps),
-            matvecs=progress.matvecs,
-            reductions=progress.reductions,
-            seconds=time.perf_counter() - progress.began,
-            pc=self._pc,
-            pc_notes=progress.notes,
+            reason="STOPPED" if engine.ending is Ending.STOPPED else reason,
+            relative_residual=engine.solver.best_norm / (b_norm or 1),
+            outer_iterations=len(steps),
+            matvecs=engine.system.products,
+            reductions=engine.reducer.count,
+            seconds=time.perf_counter() - began,
+            pc=self._chosen,
+            pc_notes=list(ladder.notes) if ladder else [],
             settings=tolerances | self._context.settings | {"kernel": native.describe()},
-            history=[progress.relative(norm) for norm in norms],
-            steps=progress.steps,
+            history=history,
+            steps=steps,
             ritz_values=ritz,
-            levels=cycles.levels if (cycles := Cycles.of(self._ksp.getPC())) else [],
+            levels=cycles.levels if cycles else [],
         )
 
     def _configure(
@@ -131,11 +130,12 @@ class Driver:
         for name, value in {"ksp_type": "python", "ksp_pc_side": "right"}.items():
             if database.getString(name, value).lower() != value:
                 raise InputError(f"-{name} can only be {value} here, so that rtol is on b - A x")
-        pc = database.getString("pc_type", pc)
-        assembled = self._A.getType().endswith(("aij", "dense"))
-        tried = auto.CANDIDATES if assembled else ("none",)
-        self._candidates = list(tried) if pc == "auto" else [pc]
-        self._pc = self._candidates[0]
+        self._pc = kind = database.getString("pc_type", pc)
+        # PETSc's own LU doesn't pivot. It serves a user who has options for it.
+        if pc == "lu" and not any(
+            n.startswith(("pc_type", "pc_factor")) for n in database.getAll()
+        ):
+            kind = "direct"
 
         ksp.setType(PETSc.KSP.Type.PYTHON)
         ksp.setPythonType(_KSP_TYPE)
@@ -144,7 +144,7 @@ class Driver:
         ksp.setOperators(self._A)
         ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setTolerances(rtol=rtol, atol=atol, max_it=int(max_it))
-        pcs.select(ksp.getPC(), self._pc)
+        pcs.select(ksp.getPC(), kind)
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
@@ -152,120 +152,45 @@ class Driver:
         if ksp.getPythonContext() is not context:  # -ksp_python_type has made another
             ksp.setPythonContext(context)
             context.setFromOptions(ksp)
-        pcs.select(ksp.getPC(), self._pc)
-        ksp.setErrorIfNotConverged(False)  # the result says so, and `auto` must be able to go on
+        pcs.select(ksp.getPC(), kind)
+        ksp.setErrorIfNotConverged(False)  # the result says so
         self._context = context
-        rtol, atol, _, self._max_it = ksp.getTolerances()
-        _check_tolerances(rtol, atol, self._max_it)
+        rtol, atol, _, max_it = ksp.getTolerances()
+        _check_tolerances(rtol, atol, max_it)
 
     @property
     def _engine(self) -> Engine:
         assert self._controls.engine is not None
         return self._controls.engine
 
-    def _try_candidates(
-        self, b: PETSc.Vec, x: PETSc.Vec, start: float, progress: _Progress, resume: Snapshot | None
-    ) -> str:
-        """Each gets a trial. If none finishes, the one that went fastest runs to the end."""
-        if len(self._candidates) == 1 or not math.isfinite(start):
-            self._set_up("none" if len(self._candidates) > 1 else self._pc)
-            return self._attempt(b, x, start, progress, resume, None)
-        paces = {}
-        for name in list(self._candidates):
-            if self._set_up(name, may_fail=True):
-                reason = self._attempt(b, x, start, progress, resume, auto.too_slow)
-                if reason == _GIVEN_UP:
-                    paces[name] = auto.pace(self._engine.steps, start)
-                start, resume = self._engine.solver.best_norm, None
-            else:
-                reason = "DIVERGED_PC_FAILED"
-            if reason not in _FAILURES:
-                self._prefer(name)
-                return reason
-            progress.notes.append(f"{name}: {_FAILURES[reason]}")
-        for name in sorted(paces, key=paces.__getitem__, reverse=True):
-            self._set_up(name)
-            reason = self._attempt(b, x, start, progress, None, auto.hopeless)
-            if reason not in _FAILURES:
-                self._prefer(name)
-                break
-        return "DIVERGED_BREAKDOWN" if reason == _GIVEN_UP else reason
+    @property
+    def _ladder(self) -> Ladder | None:
+        return self._ksp.getPC().getAttr(CHOOSER)
 
-    def _attempt(
-        self,
-        b: PETSc.Vec,
-        x: PETSc.Vec,
-        start: float,
-        progress: _Progress,
-        resume: Snapshot | None,
-        give_up: Callable[[list[Step], float, float], bool] | None,
-    ) -> str:
-        """One KSP solve with the preconditioner that is set up. Returns the reason."""
-        ksp, hooks = self._ksp, progress.hooks
-        rtol, atol, _, _ = ksp.getTolerances()
-        tol, done = max(rtol * progress.b_norm, atol), len(progress.steps)
-        slow = stopped = False
+    @property
+    def _chosen(self) -> str:
+        """The preconditioner in use, as `--pc` spells it."""
+        if self._pc in ("direct", "lu") or not (ladder := self._ladder):
+            return self._pc
+        return ladder.rung.name if ladder.rung else "none"
 
-        def on_step(step: Step) -> None:
-            nonlocal slow
-            seconds = time.perf_counter() - progress.began
-            matvecs = progress.matvecs + step.matvecs
-            step = dataclasses.replace(
-                step, iteration=done + step.iteration, seconds=seconds, matvecs=matvecs
-            )
-            progress.steps.append(step)
-            hooks.progress(step, progress.relative(step.residual))
-            slow = slow or bool(give_up and give_up(self._engine.steps, start, tol))
-
-        def wishes() -> tuple[bool, bool]:
-            nonlocal stopped
-            stopped = stopped or hooks.wants_stop()
-            return slow or stopped, hooks.wants_save()
-
-        directions = resume.deflation if resume else None
-        self._controls = Controls(wishes, on_step, lambda: self._save(hooks), directions)
-        ksp.setTolerances(max_it=self._max_it - done)
-        ksp.setInitialGuessNonzero(x.norm(PETSc.NormType.INFINITY) != 0)
-        with self._controls.steering(ksp):
-            ksp.solve(b, x)
-        engine = self._engine
-        progress.matvecs += engine.system.products
-        progress.reductions += engine.reducer.count
-        reason = compat.reason_name(ksp.getConvergedReason())
-        if engine.ending is not Ending.STOPPED:
-            return reason
-        return "STOPPED" if any(engine.reducer.gathered(stopped)) else _GIVEN_UP
-
-    def _set_up(self, name: str, may_fail: bool = False) -> bool:
-        """False if the matrix can't be factored and `may_fail`. A block can fail on one rank."""
-        ksp = self._ksp
-        if name != self._pc:
-            pcs.select(ksp.getPC(), name)
-            ksp.getPC().setFromOptions()
-            self._pc = name
-        comm, failed = ksp.getComm().tompi4py(), False
-        for step in (ksp.setUp, ksp.setUpOnBlocks):
-            with on_all_ranks(comm):
+    def _set_up(self) -> None:
+        """A block can fail on one rank."""
+        for step in (self._ksp.setUp, self._ksp.setUpOnBlocks):
+            with on_all_ranks(self._ksp.getComm().tompi4py()):
                 try:
                     step()
                 except PETSc.Error as error:
-                    failed = may_fail and error.ierr in _UNFACTORABLE
-                    if not failed:
-                        raise _refusal(error, f"the set-up with {name}") from None
-            if comm.allreduce(failed):
-                return False
-        return True
-
-    def _prefer(self, name: str) -> None:
-        self._candidates.sort(key=lambda candidate: candidate != name)
+                    raise _refusal(error, f"the set-up with {self._pc}") from None
 
     def _save(self, hooks: Hooks) -> None:
-        solver = self._engine.solver
-        hooks.save(Snapshot(solver.best, self._pc, *solver.deflation_vectors()))
+        if hooks.saves:
+            solver = self._engine.solver
+            hooks.save(Snapshot(solver.best, self._chosen, *solver.deflation_vectors()))
 
     def _residual_norm(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
         r = b.copy()
-        if x.norm(PETSc.NormType.INFINITY) != 0:
+        if self._ksp.getInitialGuessNonzero():
             self._A.mult(x, r)
             r.aypx(-1, b)
         norm = vectors.norm(r)

@@ -20,7 +20,6 @@ NESTED_STEPS = 4
 LONGEST_CYCLE = 1000
 # Of the free memory. The rest is left to the application, the packed matrix and other solvers.
 _SHARE = 0.5
-_NEGLIGIBLE_BYTES = 2**24
 
 
 @dataclass(frozen=True)
@@ -49,7 +48,7 @@ def _most_useful(settings: Settings, size: int) -> int:
 def default_max_vectors(settings: Settings, system: System, reducer: Reducer) -> int:
     """As many as every rank has room for, up to as many as are of use."""
     useful, least = _most_useful(settings, system.size), least_vectors(settings.nest)
-    if useful * system.size * system.dtype.itemsize < _NEGLIGIBLE_BYTES:
+    if useful * system.size * system.dtype.itemsize < memory.NEGLIGIBLE_BYTES:
         return max(useful, least)
     room = _SHARE * memory.available_bytes(ranks_on_node(reducer.comm))
     fitting = int(room // (max(system.length, 1) * system.dtype.itemsize))

@@ -42,6 +42,9 @@ class Ending(Enum):
     STALLED = auto()
     NOT_FINITE = auto()
     STOPPED = auto()
+    GAVE_WAY = auto()
+    """To another preconditioner, as the observer wished."""
+    NO_PRECONDITIONER = auto()
 
 
 class Observer(Protocol):
@@ -56,6 +59,9 @@ class Observer(Protocol):
 
     def judge(self, iteration: int, norm: float) -> bool:
         """Whether to end here."""
+
+    def restless(self, products: int, norm: float, tol: float) -> bool:
+        """Whether to give way to another preconditioner. Asked at the start and at each step."""
 
     def report(self, iteration: int, norm: float, step: Step | None) -> None: ...
 
@@ -113,24 +119,28 @@ class Solver:
         directions: Iterable[NDArray] | None = None,
     ) -> Ending:
         """`best` holds any guess, and then the answer, whose recomputed norm is `best_norm`."""
-        self._observer, self._began, self._iteration = observer, time.perf_counter(), 0
+        self._began, self._iteration = time.perf_counter(), 0
         self._inner.begin(new_operator)
-        try:
-            reference = self._iterates.begin(has_guess) or self.best_norm
-            self._norm = self.best_norm
-            self._carry_over(new_operator, directions)
+        self.reference = self._iterates.begin(has_guess) or self.best_norm
+        self._carry_over(new_operator, directions)
+        judged = observer.begin(self.best_norm, self.reference)
+        observer.report(0, self.best_norm, None)
+        self._tol = observer.tolerance(self.reference)
+        return self._run(observer, judged)
 
-            judged = observer.begin(self._norm, reference)
-            observer.report(0, self._norm, None)
-            self._tol = observer.tolerance(reference)
-            self._watchdog = Watchdog(self._norm, self._system)
-            ending = self._ending(judged)
-            while not ending:
-                ending = self._cycle()
-            return ending
-        finally:
-            self._mid_cycle = False
-            del self._observer  # it holds the caller's objects
+    def successor(self) -> "Solver":
+        """One that can `go_on` from the best x. It starts with clean pages, and frees these."""
+        new = Solver(self._system, self._reducer, self._settings)
+        new.best[:], new._iterates.best_norm = self.best, self.best_norm
+        new._began, new._iteration = self._began, self._iteration
+        new.reference, new._tol = self.reference, self._tol
+        return new
+
+    def go_on(self, observer: Observer) -> Ending:
+        """The same solve, with another right preconditioner."""
+        self._inner.begin(True)
+        self._iterates.restart(math.inf)
+        return self._run(observer, False)
 
     def current(self) -> NDArray:
         """The iterate of the latest step."""
@@ -140,6 +150,19 @@ class Solver:
         count = min(self.budget.keep, CARRIED)
         with self._system.phase("Deflate"):
             return self.space.deflation_vectors(count, self._iterates.trial)
+
+    def _run(self, observer: Observer, judged: bool) -> Ending:
+        self._observer, self._norm = observer, self.best_norm
+        self._watchdog = Watchdog(self._norm, self._system)
+        try:
+            self._restless = observer.restless(self._system.products, self._norm, self._tol)
+            ending = self._ending(judged)
+            while not ending:
+                ending = self._cycle()
+            return ending
+        finally:
+            self._mid_cycle = False
+            del self._observer  # it holds the caller's objects
 
     def _carry_over(self, new_operator: bool, directions: Iterable[NDArray] | None) -> None:
         space, keep = self.space, self.budget.keep
@@ -165,6 +188,7 @@ class Solver:
             self._iteration += 1
             self._mid_cycle = True
             claim = self._claim(advance)  # ||beta e_1 - H y||
+            self._restless = self._observer.restless(self._system.products, claim.norm, self._tol)
             if not (self._needs_audit(claim) or self._observer.judge(self._iteration, claim.norm)):
                 self._report(advance, claim.norm, recomputed=False)
                 continue
@@ -205,7 +229,7 @@ class Solver:
         """Before anything that uses x, and now and then as a check on the recurrence."""
         if claim.converged or claim.stalled or claim.broke_down or claim.full:
             return True
-        wished = self._reducer.stop or self._reducer.save
+        wished = self._reducer.stop or self._reducer.save or self._restless
         last = self._iteration >= self._observer.max_it
         return self._watchdog.audit_due(claim.norm) or wished or last
 
@@ -249,6 +273,7 @@ class Solver:
             (self.best_norm == 0, Ending.EXACT),
             (self._reducer.stop, Ending.STOPPED),
             (self._iteration >= self._observer.max_it, Ending.MAX_IT),
+            (self._restless, Ending.GAVE_WAY),
         )
         return next((ending for holds, ending in endings if holds), None)
 

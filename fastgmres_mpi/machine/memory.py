@@ -5,6 +5,11 @@ import resource
 from collections.abc import Iterator
 from pathlib import Path
 
+# Less than this is not worth the files that must be read to ask.
+NEGLIGIBLE_BYTES = 2**24
+# Version 1 of control groups gives a number this large for no limit.
+_UNLIMITED = 2**62
+
 
 def available_bytes(ranks_on_node: int = 1, root: Path = Path("/")) -> int:
     """This rank's share of the memory that is still free, by the tightest limit."""
@@ -53,8 +58,8 @@ def _cgroups_free(root: Path) -> Iterator[int]:
         inside = Path(group.lstrip("/"))
         for level in (inside, *inside.parents):
             folder = root / "sys/fs/cgroup" / mount / level
-            limit, used = (_numbers(folder / name) for name in files)
-            if limit and used:
+            limit = _numbers(folder / files[0])
+            if limit and limit[0] < _UNLIMITED and (used := _numbers(folder / files[1])):
                 kinds = ("inactive_file", "active_file")
                 cache = sum(_entry(folder / "memory.stat", prefix + kind) for kind in kinds)
                 yield limit[0] - used[0] + cache

@@ -73,18 +73,23 @@ class PetscSystem:
         """The same on all ranks. A system serves only vectors with its own signature."""
         return b.getType(), x.getType(), _lends(b), _lends(x), b.getOwnershipRanges().tobytes()
 
-    def bind(self, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool, errors: dict) -> bool:
-        """Take the operators for one solve. True if they may differ from the last solve's."""
+    def bind(
+        self, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool, errors: dict, chosen: PETSc.PC | None
+    ) -> bool:
+        """Take the operators for one solve. True if they may differ from the last solve's.
+
+        A `chosen` PC stands in for the KSP's. It goes on the right, so that the norm outlasts it.
+        """
         A, P = ksp.getOperators()
-        pc, side = ksp.getPC(), ksp.getPCSide()
-        self.products, self._b, self._pc = 0, b, pc
+        pc, side = (chosen, Side.RIGHT) if chosen else (ksp.getPC(), ksp.getPCSide())
+        self._b, self._pc = b, pc
         self._side, self._transposed = side, transposed
         self._multiply: Map = A.multTranspose if transposed else A.mult
-        maps = self._preconditioners(A, pc)
+        maps = self._preconditioners(A, pc, ksp.getPCSide())
         if A.getType() not in ASSEMBLED:
             self._multiply = under(errors, self._multiply)
         self._cycles = Cycles.of(pc)
-        self.strong = bool(self._cycles)
+        self.strong = bool(self._cycles or (chosen and chosen.getType() == "python"))  # or factors
         self._uncounted = self._cycles.reductions if self._cycles else 0
         plain = pc.getType() in _PLAIN_PCS
         self._left, self._right = (under(errors, M) if M and not plain else M for M in maps)
@@ -95,7 +100,7 @@ class PetscSystem:
         changed = not self._reducer.everywhere(not changed)
         self._state, self._operators = state, (A, P)
         if changed:
-            self._drop_packing()
+            self.drop_packing()
         return changed
 
     def release(self) -> None:
@@ -111,7 +116,7 @@ class PetscSystem:
         return _on_one_thread(events()[name]) if name in _BLAS_PHASES else events()[name]
 
     def destroy(self) -> None:
-        self._drop_packing()
+        self.drop_packing()
         for vec in (self._in, self._out, self._between):
             vec.destroy()
 
@@ -165,7 +170,7 @@ class PetscSystem:
             return out
 
         if not (self._packing and self._packing.operator):
-            self._drop_packing()
+            self.drop_packing()
             (A, P), kind = self._operators, pcs.stand_in(self._pc)
             assert kind
             original = Original(apply_pc, self._reducer, horizon)
@@ -173,10 +178,12 @@ class PetscSystem:
                 self._packing = packing.Packing(A, P, kind, original, self._side == Side.LEFT)
         return self._packing.operator
 
-    def _preconditioners(self, A: PETSc.Mat, pc: PETSc.PC) -> tuple[Map | None, Map | None]:
-        """As PETSc's own KSPs do, remove a null space after the left preconditioner only."""
+    def _preconditioners(
+        self, A: PETSc.Mat, pc: PETSc.PC, asked: int
+    ) -> tuple[Map | None, Map | None]:
+        """As PETSc's own KSPs do, remove a null space only if the left side was asked for."""
         null_space = A.getTransposeNullSpace() if self._transposed else A.getNullSpace()
-        self._projects = self._side == Side.LEFT and bool(null_space.handle)
+        self._projects = asked == Side.LEFT and bool(null_space.handle)
         self._null_space = null_space if self._projects else None
         apply = pc.applyTranspose if self._transposed else pc.apply
 
@@ -185,7 +192,7 @@ class PetscSystem:
             null_space.remove(out)
 
         if self._projects:
-            return apply_and_project, None
+            return (apply_and_project, None) if self._side == asked else (None, apply_and_project)
         if pc.getType() == "none":
             return None, None
         if self._side != Side.SYMMETRIC:
@@ -224,7 +231,7 @@ class PetscSystem:
         if not self._lends:
             read(target, out)
 
-    def _drop_packing(self) -> None:
+    def drop_packing(self) -> None:
         if self._packing:
             self._packing.free()
         self._packing = None

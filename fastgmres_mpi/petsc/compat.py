@@ -46,6 +46,10 @@ def set_pc_failure(pc: PETSc.PC, reason: int) -> None:
     call("PCSetFailedReason", ctypes.c_void_p(pc.handle), reason)
 
 
+def set_up_blocks(pc: PETSc.PC) -> None:
+    call("PCSetUpOnBlocks", ctypes.c_void_p(pc.handle))
+
+
 def state(obj: PETSc.Object) -> tuple[int, int]:
     """Changes when the object is replaced or altered."""
     identity = ctypes.c_int64()

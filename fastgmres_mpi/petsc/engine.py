@@ -4,8 +4,9 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,8 @@ from .observer import KspObserver, describe
 from .vectors import read, write
 
 _CONTROLS = "fastgmres_controls"
+CHOOSER = "fastgmres_chooser"
+_SETBACKS = Ending.GAVE_WAY, Ending.STALLED, Ending.NOT_FINITE
 
 
 @dataclass
@@ -34,6 +37,9 @@ class Controls:
     on_step: Callable[[Step], None] = lambda step: None
     save: Callable[[], None] = lambda: None
     directions: Iterable[NDArray] | None = None
+    setting_up: Callable[[str], AbstractContextManager] = nullcontext
+    """Around a set-up that may be long, which it names."""
+    seconds_left: Callable[[], float] = lambda: math.inf
     engine: "Engine | None" = None
     """Set by the solve, for the driver to look into."""
 
@@ -45,6 +51,27 @@ class Controls:
             yield
         finally:
             ksp.setAttr(_CONTROLS, None)
+
+
+class Chooser(Protocol):
+    """The attribute CHOOSER of a PC that picks another, and may change its mind in a solve."""
+
+    pc: PETSc.PC | None
+    steering: bool
+    """While this holds, its own PC is the identity, so that PETSc's norms are those of b - A x."""
+
+    @property
+    def failure(self) -> Ending | None:
+        """How the solve must end if there is no preconditioner."""
+
+    def begin(self, outer: PETSc.PC, controls: Controls, transposed: bool) -> None: ...
+
+    def restless(self, products: int, norm: float, tol: float) -> bool: ...
+
+    def move_on(self, ending: Ending, relative: float) -> bool:
+        """Told the residual over b's. False if it has nothing more to try."""
+
+    def end(self) -> None: ...
 
 
 class Engine:
@@ -76,8 +103,6 @@ class Engine:
         _check_side(ksp)
         controls = ksp.getAttr(_CONTROLS) or Controls()
         controls.engine = self
-        system, solver, reducer = self.system, self.solver, self.reducer
-        has_guess = ksp.getInitialGuessNonzero()
         self.steps, self._clean = [], False
 
         def on_step(step: Step) -> None:
@@ -86,23 +111,47 @@ class Engine:
                 PETSc.Sys.Print("  " * ksp.getTabLevel() + describe(step), comm=ksp.getComm())
             controls.on_step(step)
 
-        errors = dict(np.geterr())
-        observer = KspObserver(ksp, reducer, errors, on_step, controls.save)
+        def restless(products: int, norm: float, tol: float) -> bool:
+            return bool(chooser and (chooser.failure or chooser.restless(products, norm, tol)))
+
+        def bind() -> bool:
+            return self.system.bind(ksp, b, transposed, errors, chooser and chooser.pc)
+
+        chooser: Chooser | None = ksp.getPC().getAttr(CHOOSER)
+        errors, reducer = dict(np.geterr()), self.reducer
+        observer = KspObserver(ksp, reducer, errors, on_step, controls.save, restless)
         reducer.begin(controls.wishes)
-        reducer.count, self._uncounted = self._uncounted, 0
+        reducer.count, self._uncounted, self.system.products = self._uncounted, 0, 0
         # Overflow is an expected way for an inner basis to end, and the outer loop checks for it.
-        with np.errstate(all="ignore"):
-            try:
-                changed = system.bind(ksp, b, transposed, errors)
-                if has_guess:
-                    read(x, solver.best)
-                self.ending = solver.solve(has_guess, observer, changed, controls.directions)
-            finally:
-                system.release()
-        if math.isfinite(solver.best_norm):
-            write(solver.best, x)
-        observer.conclude(self.ending, solver.best_norm)
+        with np.errstate(all="ignore"), ExitStack() as stack:
+            stack.callback(self.system.release)
+            if chooser:
+                ksp.getPC().setUp()  # PETSc may leave that to the first application
+                stack.callback(chooser.end)
+                chooser.steering = True
+                chooser.begin(ksp.getPC(), controls, transposed)
+            changed, has_guess = bind(), ksp.getInitialGuessNonzero()
+            if has_guess:
+                read(x, self.solver.best)
+            ending = self.solver.solve(has_guess, observer, changed, controls.directions)
+            while chooser and ending in _SETBACKS and self._move_on(chooser, ending, controls):
+                bind()
+                ending = self.solver.go_on(observer)
+            self.ending = (chooser and ending is Ending.GAVE_WAY and chooser.failure) or ending
+        if math.isfinite(self.solver.best_norm):
+            write(self.solver.best, x)
+        observer.conclude(self.ending, self.solver.best_norm)
         self._clean = self.ending is not Ending.NOT_FINITE
+
+    def _move_on(self, chooser: Chooser, ending: Ending, controls: Controls) -> bool:
+        """The next set-up may be long and large, so save first, and make room."""
+        if chooser.failure or not math.isfinite(self.solver.best_norm):
+            return False
+        self.system.release()
+        self.system.drop_packing()
+        self.solver = self.solver.successor()
+        controls.save()
+        return chooser.move_on(ending, self.solver.best_norm / self.solver.reference)
 
     def destroy(self) -> None:
         self.system.destroy()

@@ -17,6 +17,12 @@ from .rows import ASSEMBLED, indexable, local_rows
 _ATTRIBUTE = "fastgmres_multilevel"
 # Kept aggregates suffer once a solve takes this many times the cycles of fresh ones, plus a few.
 _SUFFERING, _GRACE = 1.5, 2
+# PETSc's KSPs that let a preconditioner vary, and those that need it Hermitian.
+_FLEXIBLE = {"fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"}
+_SYMMETRIC = {
+    *("cg", "groppcg", "pipecg", "pipecgrr", "pipelcg", "pipeprcg", "pipecg2", "fcg", "pipefcg"),
+    *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr"),
+}
 
 
 class Cycles:
@@ -72,10 +78,16 @@ class Cycles:
                 raise _refusal(str(unfit)) from None
             compat.set_pc_failure(pc, compat.PC_FACTOR_OTHER)  # a SNES or a TS can recover
 
-    def begin_solve(self, pc: PETSc.PC) -> None:
-        if self._suffering:
-            self.set_up(pc)
-        self._used = 0
+    def begin_solve(self, pc: PETSc.PC, kind: str) -> None:
+        """Under `preonly`, as in a fieldsplit, the real solve is an unknown one further out."""
+        self.flexible, self.symmetric = kind in _FLEXIBLE, kind in _SYMMETRIC
+        if kind != "preonly":
+            if self._suffering:
+                self.set_up(pc)
+            self._used = 0
+
+    def end_solve(self) -> None:
+        self.flexible = self.symmetric = False
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self.flexible and self._suffering:

@@ -21,6 +21,8 @@ _REASONS = {
     Ending.MAX_IT: Reason.DIVERGED_MAX_IT,
     Ending.STOPPED: Reason.DIVERGED_MAX_IT,
     Ending.STALLED: Reason.DIVERGED_BREAKDOWN,
+    Ending.GAVE_WAY: Reason.DIVERGED_BREAKDOWN,
+    Ending.NO_PRECONDITIONER: compat.DIVERGED_PC_FAILED,
 }
 
 
@@ -34,7 +36,9 @@ class KspObserver:
         errors: dict,
         on_step: Callable[[Step], None],
         save: Callable[[], None],
+        restless: Callable[[int, float, float], bool],
     ) -> None:
+        self.restless = restless
         self._ksp, self._reducer, self._on_step, self.save = ksp, reducer, on_step, save
         shows_x = PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_monitor_solution")
         self._test = under(errors, ksp.callConvergenceTest)

@@ -6,12 +6,15 @@ from ..errors import InputError
 from ..precond import PRECONDITIONERS
 from ..precond.base import Packable
 
+_CHOOSERS = {"auto": ("fastgmres_mpi.Auto",), "direct": ("fastgmres_mpi.pc.Direct",)}
+
 
 def select(pc: PETSc.PC, name: str) -> None:
     """By a name that `--pc` takes."""
-    types = PRECONDITIONERS[name].petsc_types if name in PRECONDITIONERS else (name,)
+    own = PRECONDITIONERS[name].petsc_types if name in PRECONDITIONERS else _CHOOSERS.get(name)
+    types = own or (name,)
     kind = types[0 if pc.getComm().size == 1 else -1]
-    if name in PRECONDITIONERS and "." in kind:
+    if own and "." in kind:
         pc.setType(PETSc.PC.Type.PYTHON)
         pc.setPythonType(kind)
         return
@@ -20,7 +23,7 @@ def select(pc: PETSc.PC, name: str) -> None:
     except PETSc.Error:
         raise InputError(
             f"there is no preconditioner {name!r}: "
-            "use auto, none, ilu, multilevel or another PETSc PC type"
+            "use auto, none, ilu, multilevel, direct or another PETSc PC type"
         ) from None
 
 

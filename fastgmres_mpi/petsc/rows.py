@@ -58,14 +58,20 @@ def _csr(block: c_void_p) -> Iterator[CSR]:
         call("MatRestoreRowIJ", block, *pattern)
 
 
+def as_aij(A: PETSc.Mat) -> PETSc.Mat:
+    """A itself, or a copy that the caller must destroy."""
+    if A.getType() in ("seqaij", "mpiaij"):
+        return A
+    return A.convert(A.getType()[:3] + "aij", PETSc.Mat())
+
+
 @contextmanager
 def local_rows(A: PETSc.Mat) -> Iterator[Rows]:
     """Collective. The arrays are PETSc's own, and valid only inside the block."""
     where = np.asarray(A.getOwnershipRangesColumn(), np.int64), A.getOwnershipRange()[0]
     with ExitStack() as stack:
-        if A.getType() not in ("seqaij", "mpiaij"):
-            A = A.convert(A.getType()[:3] + "aij", PETSc.Mat())
-            stack.callback(A.destroy)
+        if (plain := as_aij(A)) is not A:
+            stack.callback((A := plain).destroy)
         if A.getType() == "seqaij":
             own = stack.enter_context(_csr(c_void_p(A.handle)))
             nothing = CSR(np.zeros(len(own) + 1, np.int32), own.columns[:0], own.values[:0])

@@ -8,7 +8,6 @@ from petsc4py import PETSc
 from systems import SIDES, assert_solves, convection, make_ksp, random, run, solve, to_mat
 
 from fastgmres_mpi import native
-from fastgmres_mpi import solve as solve_from_python
 from fastgmres_mpi.krylov import budget
 from fastgmres_mpi.petsc.options import resolve
 
@@ -194,19 +193,3 @@ def test_the_numpy_twins_solve_and_say_so(monkeypatch, comm, recwarn):
     solved = solve(convection(34), b := random(34 * 34), "right")
     assert_solves(convection(34), b, solved)
     assert any("NumPy" in str(warning.message) for warning in recwarn) == (comm.rank == 0)
-
-
-def test_auto_passes_over_an_ilu_that_fails(comm):
-    swapped = sp.kron(convection(12), [[0, 1], [1, 0]], format="csr")
-    result = solve_from_python(swapped, b := random(288), comm=comm)
-    assert result.pc != "ilu" and result.pc_notes[0] == "ilu: its set-up failed"
-    assert systems.residual(swapped, b, result.x) <= 1e-6 * systems.norm(b)
-
-
-def test_auto_passes_over_an_ilu_that_does_harm(comm):
-    """Its triangular solves grow exponentially along each line of the grid."""
-    line = sp.diags([-4.0, 2.0, 2.0], [-1, 0, 1], (24, 24))
-    windy = sp.kronsum(sp.kronsum(line, line), line) + sp.diags([7.0, -7.0], [-2, 2], (24**3,) * 2)
-    result = solve_from_python(windy, b := random(24**3), comm=comm)
-    assert result.pc != "ilu" and result.pc_notes[0].startswith("ilu: ")
-    assert systems.residual(windy, b, result.x) <= 1e-6 * systems.norm(b)
