@@ -5,9 +5,9 @@ from petsc4py import PETSc
 from .driver.auto import Ladder
 from .driver.rungs import iterative
 from .petsc import compat
-from .petsc.engine import CHOOSER, Controls
 from .petsc.events import events
 from .petsc.multilevel import Cycles
+from .petsc.steering import CHOOSER, Controls
 
 
 class Multilevel:

@@ -17,7 +17,7 @@ from fastgmres_mpi import FastGMRES, problems
 from fastgmres_mpi.cli.system import load
 from fastgmres_mpi.krylov import arnoldi, nested, space
 from fastgmres_mpi.petsc import assembly
-from fastgmres_mpi.petsc.engine import Controls
+from fastgmres_mpi.petsc.steering import Controls
 
 COMM = MPI.COMM_WORLD
 MODELS = "convdiff3d", "recirculating", "helmholtz", "oseen"

@@ -110,6 +110,8 @@ def hint(result: Result, checkpoint: str | None) -> str:
         return "with --checkpoint FILE, a stopped solve can go on later"
     if SINGULAR in result.pc_notes:
         return "b may be outside its range; check the boundary conditions, and for empty rows"
+    if any("MB on a rank" in note for note in result.pc_notes):
+        return "a stronger preconditioner did not fit; use more nodes, or allow more memory"
     another = "another preconditioner (--pc auto)"
     if result.pc_notes and result.pc not in ("direct", "lu"):  # auto has had its turn
         another = "a preconditioner of PETSc's that suits the problem (--pc)"

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ..krylov.solver import Ending
 from ..petsc import compat
-from ..petsc.engine import Controls
+from ..petsc.steering import Controls
 from ..petsc.structure import Structure
 from ..precond.base import Unfit
 from .rungs import Multilevel, OneLevel, Rung
@@ -38,7 +38,7 @@ SINGULAR = "A is singular to working precision"
 
 
 class Ladder:
-    """One for each PC; an `engine.Chooser`. Every method is collective."""
+    """One for each PC; a `steering.Chooser`. Every method is collective."""
 
     def __init__(self, kinds: Kinds) -> None:
         self._kinds = kinds
@@ -48,10 +48,11 @@ class Ladder:
         self.notes: list[str] = []
         self.preferred = ""
         """The name of an earlier choice, to begin with."""
-        self.steering = False
+        self.steering = self.owes_step = False
         self._open: list[Rung] = []
         self._pattern: tuple = ()
-        self._stale = True
+        self._stale = self._finite = True
+        self._singular = False
 
     def follow(self, outer: PETSc.PC) -> None:
         """The matrix has changed. The work waits for a solve, which may be told when to stop."""
@@ -65,11 +66,14 @@ class Ladder:
     def begin(self, outer: PETSc.PC, controls: Controls, transposed: bool) -> None:
         self._outer, self._controls, self._transposed = outer, controls, transposed
         self._turns: dict[Rung, int] = {}
-        self._singular = self._out_of_time = False
-        rung = self.rung
-        if not rung or (transposed and rung.name == "multilevel"):
+        self._out_of_time = self.owes_step = False
+        rung, misleading = self.rung, self._stale and (self._singular or not self._finite)
+        if not rung or rung not in self._open or misleading or not self._serves(rung):
             self._start_over()
         elif self._stale:
+            for other in self._open:
+                if other is not rung:
+                    other.free()
             try:
                 with controls.setting_up(rung.title):
                     rung.refresh(self.pc)
@@ -110,7 +114,7 @@ class Ladder:
         )
         return min(self._to_go, spent / _DUE) * rung.step > other
 
-    def move_on(self, ending: Ending, relative: float) -> bool:
+    def move_on(self, ending: Ending, relative: float, make_room: Callable[[], None]) -> bool:
         rung = self.rung
         assert rung
         if not (relative > _ROUNDING and math.isfinite(relative)):
@@ -125,7 +129,7 @@ class Ladder:
         else:
             self._close(rung, _FAILURES.get(ending, "the solve stalled"))
         self._curve = []
-        self._climb()
+        self._climb(make_room)
         if self.rung is rung and slow:
             self._note(rung, "chosen, as it was the fastest")
         else:
@@ -146,14 +150,14 @@ class Ladder:
         self.free()
         A = Structure(self._outer.getOperators()[1])
         self._open = [rung for kind in self._kinds for rung in kind(A)]
-        self.notes = []
+        self.notes, self._singular, self._finite = [], False, A.finite
         for rung in self._open:
             if rung.name == self.preferred:
                 rung.reason = "it was the choice before"
         self._climb()
         self.preferred = ""
 
-    def _climb(self) -> None:
+    def _climb(self, make_room: Callable[[], None] = lambda: None) -> None:
         """Set up the cheapest. If none can be, what is in `pc` stays."""
         P = self._outer.getOperators()[1]
         while self._open:
@@ -165,21 +169,25 @@ class Ladder:
                 with self._controls.setting_up(rung.title):
                     if rung.look_closer(P):
                         continue
+                    make_room()
                     self._new_pc()
                     rung.set_up(self.pc)
             except Unfit as unfit:
                 self._close(rung, unfit)
                 continue
-            self.rung = rung
+            self.rung, self.owes_step = rung, _is_long(rung)
             self._note(rung, f"chosen, as {rung.reason}")
             return
         if not self.rung:
             self._new_pc()
 
+    def _serves(self, rung: Rung) -> bool:
+        return not (self._transposed and isinstance(rung, Multilevel))
+
     def _check(self, rung: Rung) -> None:
-        if self._transposed and rung.name == "multilevel":
+        if not self._serves(rung):
             raise Unfit("it has no transpose")
-        if rung.name == "direct" and rung.setting_up > _TRIFLING:  # nothing can interrupt it
+        if _is_long(rung):
             left = min(self._outer.getComm().tompi4py().allgather(self._controls.seconds_left()))
             if rung.setting_up > left:
                 self._out_of_time = True
@@ -223,6 +231,11 @@ class Ladder:
         if self.rung:
             self.rung.free()
         self.pc = self.rung = None
+
+
+def _is_long(rung: Rung) -> bool:
+    """Nothing can interrupt a factorisation."""
+    return rung.name == "direct" and rung.setting_up > _TRIFLING
 
 
 def _products_to_go(curve: list[tuple[int, float]], tol: float) -> float:

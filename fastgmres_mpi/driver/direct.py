@@ -10,10 +10,10 @@ from ..petsc.rows import local_rows
 from ..petsc.structure import Structure
 from ..precond.base import Unfit
 from ..precond.superlu import Gathered
-from .rungs import Rung, need
+from .rungs import Rung, need, room
 
 # Seconds for an operation: in the parallel libraries on each rank, and in SuperLU.
-_OPERATION, _SUPERLU_OPERATION = 1e-10, 3e-10
+_OPERATION, _SUPERLU_OPERATION = 1e-10, 1.5e-10
 # Up to this many nonzeros, SuperLU is done before MUMPS has started.
 _SMALL = 50_000
 # Bytes for a nonzero while the matrix is gathered and ordered on one rank.
@@ -28,11 +28,17 @@ _DELAYS_DOUBT = 4
 # Percent of workspace beyond MUMPS's estimate, without and with zeros on the diagonal, which delay
 # pivots. Pages that it doesn't use cost nothing, and a shortage costs a new start with more.
 _SPARE, _MORE_SPARE, _MOST_SPARE = (60, 300), 4, 10**5
-# A dissection takes three times as long to find as a minimum fill ordering. It is worth that for a
-# factorisation that takes this many times as long.
+# A dissection takes three times as long to find as a minimum degree ordering. It is worth that
+# for a factorisation that takes this many times as long.
 _WORTH_DISSECTING = 4
+# A band overstates the operations for a circuit or a plant by this factor or more. If their factors
+# seem not to fit, they get a bound on fill instead, as long as that allows this many times A.
+_BAND_EXCESS, _LEAST_FILL = 100, 20
+_MOST_ENTRIES = 2**31 - 1
 # From this condition number on, A is singular to working precision.
 _SINGULAR = 1e14
+# Factors may still serve a singular system, if b is in its range. That chance is worth this price.
+_FOR_A_SINGULAR = 2
 # A second opinion on that is worth this many times the price of the first.
 _SECOND_OPINION = 30
 
@@ -65,7 +71,7 @@ class Direct(Rung):
         self.refresh(pc)
 
     def refresh(self, pc: PETSc.PC) -> None:
-        assert self.factors
+        assert isinstance(self.factors, libraries.Library)
         self.factors.factor()
         pc.setPythonContext(self.factors)
 
@@ -171,34 +177,40 @@ class SuperLUDist(Direct):
 
 class SuperLU(Direct):
     title = "direct (SuperLU on one rank)"
-    _unfactored = False
 
-    def __init__(self, A: Structure) -> None:
+    def __init__(self, A: Structure, alone: bool) -> None:
+        """It is `alone` if PETSc has no library that could give a better estimate."""
         super().__init__(A)
+        self._alone, self._unfactored, self._most_entries = alone, False, math.inf
         self._reprice(0)
 
     def refresh(self, pc: PETSc.PC) -> None:
         gathered = self.factors if self._unfactored else self._gathered(pc.getOperators()[1])
         assert isinstance(gathered, Gathered)
         self.factors, self._unfactored = gathered, False
-        gathered.factor()
+        gathered.factor(self._most_entries)
         pc.setPythonContext(libraries.OnArrays(gathered))
 
     def _reprice(self, operations: float) -> None:
         A = self._A
-        self.setting_up = 1e-3 + 3e-7 * A.nnz * max(A.nnz / _SMALL, 1) ** 0.6
-        # The band of a lopsided matrix says little of its fill, and nothing else suits it.
-        if not (operations and A.lopsided):
-            self.setting_up += _SUPERLU_OPERATION * operations
-        self.price = self.setting_up
+        start = 1e-3 + 3e-7 * A.nnz * max(A.nnz / _SMALL, 1) ** 0.6
+        self.price = self.setting_up = start + _SUPERLU_OPERATION * operations
 
     def _analyse(self, P: PETSc.Mat) -> None:
+        A = self._A
         self.factors = gathered = self._gathered(P)
         self._unfactored = True
         entries, operations = gathered.estimate()
-        if entries >= 2**31:
-            raise Unfit("its factors would have over 2^31 entries")
-        need(_factor_bytes(entries), self._A.comm)
+        if gathered.singular and _SUPERLU_OPERATION * operations > _FOR_A_SINGULAR + self.price:
+            raise Unfit("the pattern of A is singular")
+        if A.lopsided or (self._alone and A.nnz > _SMALL and not A.dimension):
+            operations /= _BAND_EXCESS
+            fitting = min(room(A.comm) / _factor_bytes(1), _MOST_ENTRIES)
+            if _LEAST_FILL * A.nnz < fitting < entries:
+                entries = self._most_entries = fitting / 2
+        if entries > _MOST_ENTRIES:
+            raise Unfit("its factors would be too many for 32-bit indices")
+        need(_factor_bytes(entries), A.comm)
         self._reprice(operations)
 
 
@@ -206,8 +218,9 @@ def direct(A: Structure) -> list[Rung]:
     if not (A.readable and A.finite):
         return []
     if libraries.has("mumps"):
-        return [SuperLU(A), Mumps(A)]
-    return [SuperLU(A), SuperLUDist(A)] if libraries.has("superlu_dist") else [SuperLU(A)]
+        return [SuperLU(A, alone=False), Mumps(A)]
+    parallel = [SuperLUDist(A)] if libraries.has("superlu_dist") else []
+    return [SuperLU(A, alone=True), *parallel]
 
 
 def _factor_bytes(entries: float) -> float:

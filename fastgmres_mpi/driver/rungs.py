@@ -147,12 +147,13 @@ def iterative(A: Structure) -> list[Rung]:
     return [Multilevel(A), *rungs] if A.sparse and compiled else rungs
 
 
+def room(comm: Any) -> float:
+    """Bytes that a set-up may take on every rank."""
+    return _SHARE * min(comm.allgather(memory.available_bytes(ranks_on_node(comm))))
+
+
 def need(nbytes: float, comm: Any) -> None:
-    """Raises Unfit unless every rank has room for so much."""
-    if nbytes < memory.NEGLIGIBLE_BYTES:
-        return
-    room = _SHARE * min(comm.allgather(memory.available_bytes(ranks_on_node(comm))))
-    if nbytes > room:
+    if nbytes > memory.NEGLIGIBLE_BYTES and nbytes > (free := room(comm)):
         raise Unfit(
-            f"it needs about {nbytes / 1e6:.0f} MB on a rank, and {room / 1e6:.0f} are free"
+            f"it needs about {nbytes / 1e6:.0f} MB on a rank, and {free / 1e6:.0f} are free"
         )

@@ -13,8 +13,9 @@ from ..errors import InputError, on_all_ranks
 from ..krylov.records import Step
 from ..krylov.solver import Ending
 from ..petsc import compat, options, pcs, vectors
-from ..petsc.engine import CHOOSER, Controls, Engine
+from ..petsc.engine import Engine
 from ..petsc.multilevel import Cycles
+from ..petsc.steering import CHOOSER, Controls
 from .auto import Ladder
 from .hooks import Hooks, Snapshot
 from .result import Result

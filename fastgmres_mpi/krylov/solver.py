@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Protocol
@@ -62,6 +62,9 @@ class Observer(Protocol):
 
     def restless(self, products: int, norm: float, tol: float) -> bool:
         """Whether to give way to another preconditioner. Asked at the start and at each step."""
+
+    def owes_step(self) -> bool:
+        """Whether so dear a set-up has just ended that a wish to stop must wait for one step."""
 
     def report(self, iteration: int, norm: float, step: Step | None) -> None: ...
 
@@ -128,18 +131,23 @@ class Solver:
         self._tol = observer.tolerance(self.reference)
         return self._run(observer, judged)
 
-    def successor(self) -> "Solver":
-        """One that can `go_on` from the best x. It starts with clean pages, and frees these."""
-        new = Solver(self._system, self._reducer, self._settings)
-        new.best[:], new._iterates.best_norm = self.best, self.best_norm
-        new._began, new._iteration = self._began, self._iteration
-        new.reference, new._tol = self.reference, self._tol
-        return new
+    def hand_over(self) -> Callable[["Solver"], None]:
+        """Prepares a new solver to `go_on`, when this one and its memory are gone."""
+        best, norm = self.best.copy(), self.best_norm
+        progress = self._began, self._iteration, self.reference, self._tol
 
-    def go_on(self, observer: Observer) -> Ending:
-        """The same solve, with another right preconditioner."""
-        self._inner.begin(True)
+        def take_over(new: Solver) -> None:
+            new.best[:], new._iterates.best_norm = best, norm
+            new._began, new._iteration, new.reference, new._tol = progress
+
+        return take_over
+
+    def go_on(self, observer: Observer, new_preconditioner: bool) -> Ending:
+        """The same solve from its best x. Only a right preconditioner may have changed."""
+        self._inner.begin(new_preconditioner)
         self._iterates.restart(math.inf)
+        with self._system.phase("Deflate"):
+            self.space.deflate(self.budget.keep)
         return self._run(observer, False)
 
     def current(self) -> NDArray:
@@ -157,6 +165,12 @@ class Solver:
         try:
             self._restless = observer.restless(self._system.products, self._norm, self._tol)
             ending = self._ending(judged)
+            if (
+                ending is Ending.STOPPED
+                and observer.owes_step()
+                and self._iteration < observer.max_it
+            ):
+                ending = None
             while not ending:
                 ending = self._cycle()
             return ending

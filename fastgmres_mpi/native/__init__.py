@@ -38,6 +38,7 @@ _SIGNATURES = {
     "apply_levels": "epiippp",
     "relax": "epi",
     "match_sums": "epp",
+    "match": "ipppp",
     "members": "-ipipp",
     "pair": "ipppipppd",
     "survey": "ippppp",

@@ -3,13 +3,9 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from dataclasses import dataclass
-from typing import Protocol
+from contextlib import ExitStack
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .. import native
@@ -21,57 +17,10 @@ from ..krylov.solver import Ending, Solver
 from ..machine.reductions import Reducer
 from .binding import PetscSystem
 from .observer import KspObserver, describe
+from .steering import CHOOSER, CONTROLS, Chooser, Controls
 from .vectors import read, write
 
-_CONTROLS = "fastgmres_controls"
-CHOOSER = "fastgmres_chooser"
 _SETBACKS = Ending.GAVE_WAY, Ending.STALLED, Ending.NOT_FINITE
-
-
-@dataclass
-class Controls:
-    """How a driver steers a solve, beyond what a KSP offers."""
-
-    wishes: Callable[[], tuple[bool, bool]] | None = None
-    """This rank's wishes to stop and to save."""
-    on_step: Callable[[Step], None] = lambda step: None
-    save: Callable[[], None] = lambda: None
-    directions: Iterable[NDArray] | None = None
-    setting_up: Callable[[str], AbstractContextManager] = nullcontext
-    """Around a set-up that may be long, which it names."""
-    seconds_left: Callable[[], float] = lambda: math.inf
-    engine: "Engine | None" = None
-    """Set by the solve, for the driver to look into."""
-
-    @contextmanager
-    def steering(self, ksp: PETSc.KSP) -> Iterator[None]:
-        """Inside the block, fastGMRES finds these on the KSP."""
-        ksp.setAttr(_CONTROLS, self)
-        try:
-            yield
-        finally:
-            ksp.setAttr(_CONTROLS, None)
-
-
-class Chooser(Protocol):
-    """The attribute CHOOSER of a PC that picks another, and may change its mind in a solve."""
-
-    pc: PETSc.PC | None
-    steering: bool
-    """While this holds, its own PC is the identity, so that PETSc's norms are those of b - A x."""
-
-    @property
-    def failure(self) -> Ending | None:
-        """How the solve must end if there is no preconditioner."""
-
-    def begin(self, outer: PETSc.PC, controls: Controls, transposed: bool) -> None: ...
-
-    def restless(self, products: int, norm: float, tol: float) -> bool: ...
-
-    def move_on(self, ending: Ending, relative: float) -> bool:
-        """Told the residual over b's. False if it has nothing more to try."""
-
-    def end(self) -> None: ...
 
 
 class Engine:
@@ -101,7 +50,7 @@ class Engine:
         self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool, monitor: bool
     ) -> None:
         _check_side(ksp)
-        controls = ksp.getAttr(_CONTROLS) or Controls()
+        controls = ksp.getAttr(CONTROLS) or Controls()
         controls.engine = self
         self.steps, self._clean = [], False
 
@@ -111,15 +60,12 @@ class Engine:
                 PETSc.Sys.Print("  " * ksp.getTabLevel() + describe(step), comm=ksp.getComm())
             controls.on_step(step)
 
-        def restless(products: int, norm: float, tol: float) -> bool:
-            return bool(chooser and (chooser.failure or chooser.restless(products, norm, tol)))
-
         def bind() -> bool:
             return self.system.bind(ksp, b, transposed, errors, chooser and chooser.pc)
 
         chooser: Chooser | None = ksp.getPC().getAttr(CHOOSER)
         errors, reducer = dict(np.geterr()), self.reducer
-        observer = KspObserver(ksp, reducer, errors, on_step, controls.save, restless)
+        observer = KspObserver(ksp, reducer, errors, on_step, controls.save, chooser)
         reducer.begin(controls.wishes)
         reducer.count, self._uncounted, self.system.products = self._uncounted, 0, 0
         # Overflow is an expected way for an inner basis to end, and the outer loop checks for it.
@@ -135,8 +81,7 @@ class Engine:
                 read(x, self.solver.best)
             ending = self.solver.solve(has_guess, observer, changed, controls.directions)
             while chooser and ending in _SETBACKS and self._move_on(chooser, ending, controls):
-                bind()
-                ending = self.solver.go_on(observer)
+                ending = self.solver.go_on(observer, bind())
             self.ending = (chooser and ending is Ending.GAVE_WAY and chooser.failure) or ending
         if math.isfinite(self.solver.best_norm):
             write(self.solver.best, x)
@@ -144,14 +89,20 @@ class Engine:
         self._clean = self.ending is not Ending.NOT_FINITE
 
     def _move_on(self, chooser: Chooser, ending: Ending, controls: Controls) -> bool:
-        """The next set-up may be long and large, so save first, and make room."""
         if chooser.failure or not math.isfinite(self.solver.best_norm):
             return False
         self.system.release()
+        controls.save()  # the next set-up may be long
+        relative = self.solver.best_norm / self.solver.reference
+        return chooser.move_on(ending, relative, self._make_room)
+
+    def _make_room(self) -> None:
+        """A new workspace has touched no page, and holds no NaN."""
         self.system.drop_packing()
-        self.solver = self.solver.successor()
-        controls.save()
-        return chooser.move_on(ending, self.solver.best_norm / self.solver.reference)
+        take_over = self.solver.hand_over()
+        del self.solver
+        self.solver = Solver(self.system, self.reducer, self.settings)
+        take_over(self.solver)
 
     def destroy(self) -> None:
         self.system.destroy()

@@ -12,8 +12,8 @@ from .rows import as_aij
 
 # MUMPS's errors: those that more workspace cures, and those of a singular matrix.
 _CRAMPED, _SINGULAR = (-8, -9, -14, -15, -17, -20), (-6, -10)
-# ICNTL(7). Minimum fill is the quickest to find; its own choice, a dissection, fills less.
-_MINIMUM_FILL, _OWN_CHOICE = 2, 7
+# ICNTL(7). Minimum degree, minding dense rows, is quick; its own choice, a dissection, fills less.
+_MINIMUM_DEGREE, _OWN_CHOICE = 6, 7
 # CNTL(1), in place of 0.01.
 _STRICT_PIVOTING = 0.5
 
@@ -71,7 +71,7 @@ class Mumps(Library):
     def __init__(self, A: PETSc.Mat, dissect: bool, strict: bool, spare: int) -> None:
         """`spare` is the percent of workspace beyond its estimate."""
         super().__init__(A, "mumps")
-        self._F.setMumpsIcntl(7, _OWN_CHOICE if dissect else _MINIMUM_FILL)
+        self._F.setMumpsIcntl(7, _OWN_CHOICE if dissect else _MINIMUM_DEGREE)
         self._F.setMumpsIcntl(14, spare)
         self._F.setMumpsIcntl(24, 1)  # a null pivot is set aside, so that the rest is of use
         if strict:

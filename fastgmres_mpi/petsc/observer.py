@@ -11,6 +11,7 @@ from ..krylov.solver import Ending
 from ..machine.reductions import Reducer
 from . import compat
 from .binding import Side, under
+from .steering import Chooser
 
 Reason = PETSc.KSP.ConvergedReason
 
@@ -36,9 +37,9 @@ class KspObserver:
         errors: dict,
         on_step: Callable[[Step], None],
         save: Callable[[], None],
-        restless: Callable[[int, float, float], bool],
+        chooser: Chooser | None,
     ) -> None:
-        self.restless = restless
+        self._chooser = chooser
         self._ksp, self._reducer, self._on_step, self.save = ksp, reducer, on_step, save
         shows_x = PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_monitor_solution")
         self._test = under(errors, ksp.callConvergenceTest)
@@ -68,6 +69,13 @@ class KspObserver:
         self._ksp.setResidualNorm(norm)
         self._verdict = self._test(iteration, norm)
         return self._verdict != 0
+
+    def restless(self, products: int, norm: float, tol: float) -> bool:
+        chooser = self._chooser
+        return bool(chooser and (chooser.failure or chooser.restless(products, norm, tol)))
+
+    def owes_step(self) -> bool:
+        return bool(self._chooser and self._chooser.owes_step)
 
     def report(self, iteration: int, norm: float, step: Step | None) -> None:
         self._ksp.logConvergenceHistory(norm)

@@ -16,7 +16,7 @@ from fastgmres_mpi.driver.hooks import Hooks, Snapshot
 from fastgmres_mpi.driver.solve import Driver
 from fastgmres_mpi.machine import memory
 from fastgmres_mpi.petsc import libraries
-from fastgmres_mpi.petsc.engine import CHOOSER
+from fastgmres_mpi.petsc.steering import CHOOSER
 from fastgmres_mpi.petsc.structure import Structure
 
 AUTO = {"pc_type": "python", "pc_python_type": "fastgmres_mpi.Auto"}
@@ -195,6 +195,18 @@ def test_factors_that_do_not_fit_are_never_begun(no_room, monkeypatch):
     assert solved(A, b).pc == "ilu"
 
 
+def test_a_plant_whose_band_would_not_fit_is_factored_with_a_bound_on_fill(no_room):
+    result = solved(plant(60))
+    assert "SuperLU on one rank" in result.pc_notes[-1] and result.outer_iterations <= 3
+
+
+def test_a_pattern_that_is_singular_is_named():
+    A = sp.random(2000, 2000, 1.5e-3, format="csr", random_state=0)
+    result = fastgmres_mpi.solve(A, random(2000), comm=WORLD)
+    assert not result.converged and result.pc_notes[-1] == SINGULAR
+    assert result.matvecs < 1500
+
+
 class Watch(Hooks):
     def __init__(self, left):
         self.left, self.titles = left, []
@@ -219,6 +231,13 @@ def test_a_factorisation_is_announced_and_not_begun_without_time_for_it():
     assert watch.titles[-1].startswith("direct (")
     late = drive(cube(24), "direct", hooks=Watch(0 if WORLD.rank == 0 else 1e9))
     assert late.reason == "STOPPED" and late.relative_residual == 1
+
+
+def test_a_stop_during_a_factorisation_still_gets_its_step():
+    watch = Watch(1e9)
+    watch.wants_stop = lambda: watch.titles[-1].startswith("direct (")
+    result = drive(cube(24), "direct", hooks=watch)
+    assert result.converged and result.outer_iterations == 1
 
 
 @pytest.mark.parametrize("name", ["jacobi", "multilevel", "direct"])
@@ -267,6 +286,18 @@ def test_the_pc_remembers_its_choice_and_its_ordering(library, monkeypatch):
         assert found.iterations == 1
     assert library in ksp.getPC().getAttr(CHOOSER).notes[-1]
     ksp.destroy()
+
+
+@pytest.mark.parametrize("bad", [0, np.nan], ids=["singular", "not finite"])
+def test_the_pc_recovers_from_a_bad_matrix(bad):
+    A, b = convection(30), random(900)
+    spoilt = A.copy()
+    spoilt.data[slice(*A.indptr[450:452])] = bad
+    ksp = make_ksp(mat := s.to_mat(spoilt), "right")
+    assert s.run(ksp, b).reason < 0 and s.run(ksp, 2 * b).reason < 0
+    s.to_mat(A).copy(mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    s.assert_solves(A, b, found := s.run(ksp, b))
+    assert found.iterations == 1
 
 
 @pytest.mark.parametrize("A", [saddle(20), cube(24)], ids=["saddle point", "solid"])

@@ -20,8 +20,8 @@ from systems import (
 from fastgmres_mpi import FastGMRES
 from fastgmres_mpi.errors import InputError
 from fastgmres_mpi.krylov import arnoldi, bases, budget, space
-from fastgmres_mpi.petsc.engine import Controls
 from fastgmres_mpi.petsc.options import resolve
+from fastgmres_mpi.petsc.steering import Controls
 
 A, B = convection(36), random(36 * 36)
 
