@@ -10,7 +10,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from .. import native
-from ..errors import InputError
+from ..errors import InputError, on_all_ranks
 from ..machine import memory
 from ..machine.node import ranks_on_node
 from ..petsc import compat, pcs
@@ -64,19 +64,23 @@ class Rung:
     def set_up(self, pc: PETSc.PC) -> None:
         pcs.select(pc, self.name)
         if not PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type"):
-            pc.setFromOptions()
+            try:
+                pc.setFromOptions()
+            except PETSc.Error as error:
+                raise compat.refusal(error, "a PETSc option") from None
         self.refresh(pc)
 
     def refresh(self, pc: PETSc.PC) -> None:
         """For new values on the same pattern."""
         comm = pc.getComm().tompi4py()
         for step in (pc.setUp, lambda: compat.set_up_blocks(pc)):
-            try:
-                step()
-                failed = compat.pc_failure(pc) != 0
-            except PETSc.Error as error:  # a block can fail on one rank
-                if not (failed := error.ierr in _UNFACTORABLE):
-                    raise
+            with on_all_ranks(comm):  # a block can fail on one rank
+                try:
+                    step()
+                    failed = compat.pc_failure(pc) != 0
+                except PETSc.Error as error:
+                    if not (failed := error.ierr in _UNFACTORABLE):
+                        raise compat.refusal(error, f"the set-up with {self.name}") from None
             if comm.allreduce(failed):
                 raise Unfit("its set-up failed")
 
@@ -133,10 +137,8 @@ class Multilevel(Rung):
     def refresh(self, pc: PETSc.PC) -> None:
         try:
             super().refresh(pc)
-        except (InputError, PETSc.Error) as error:
-            if not isinstance(cause := error.__cause__ or error, InputError):
-                raise
-            raise Unfit(str(cause).partition(": ")[2]) from None
+        except InputError as error:
+            raise Unfit(str(error).partition(": ")[2]) from None
 
 
 def iterative(A: Structure) -> list[Rung]:

@@ -91,9 +91,9 @@ class Driver:
             try:
                 ksp.solve(b, x)
             except PETSc.Error as error:
-                if not (ladder and isinstance(error.__cause__, PETSc.Error)):
-                    raise
-                raise _refusal(error.__cause__, "the set-up") from None
+                if isinstance(error.__cause__, InputError):  # from a set-up that waited until now
+                    raise error.__cause__ from None
+                raise
         self._save(hooks)
 
         engine, (rtol, atol, _, max_it) = self._engine, ksp.getTolerances()
@@ -149,7 +149,7 @@ class Driver:
         try:
             ksp.setFromOptions()
         except PETSc.Error as error:
-            raise _refusal(error, "a PETSc option") from None
+            raise compat.refusal(error, "a PETSc option") from None
         if ksp.getPythonContext() is not context:  # -ksp_python_type has made another
             ksp.setPythonContext(context)
             context.setFromOptions(ksp)
@@ -182,7 +182,7 @@ class Driver:
                 try:
                     step()
                 except PETSc.Error as error:
-                    raise _refusal(error, f"the set-up with {self._pc}") from None
+                    raise compat.refusal(error, f"the set-up with {self._pc}") from None
 
     def _save(self, hooks: Hooks) -> None:
         if hooks.saves:
@@ -206,14 +206,3 @@ def _check_tolerances(rtol: Any, atol: Any, max_it: Any) -> None:
         raise InputError(f"atol must be finite and at least 0, not {atol!r}")
     if not (isinstance(max_it, numbers.Integral) and 0 <= int(max_it) < 2**31):
         raise InputError(f"max_it must be a whole number from 0 to {2**31 - 1}, not {max_it!r}")
-
-
-def _refusal(error: PETSc.Error, what: str) -> Exception:
-    if isinstance(cause := error.__cause__ or error.__context__, InputError):
-        return cause
-    message = compat.message(error)
-    words = message.replace(":", " ").split()
-    culprits = [
-        f"-{name} {value}" for name, value in PETSc.Options().getAll().items() if value in words
-    ]
-    return InputError(f"PETSc refused {', '.join(culprits) or what}: {message}")

@@ -6,6 +6,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from ..errors import InputError
+
 _library = ctypes.CDLL(PETSc.__file__)
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -27,6 +29,18 @@ def message(error: PETSc.Error) -> str:
     """The cause, without the call stack."""
     lines = [line.partition("] ")[2] or line for line in str(error).splitlines()[1:]]
     return ": ".join(line.strip() for line in lines if "() at " not in line) or str(error)
+
+
+def refusal(error: PETSc.Error, what: str) -> InputError:
+    """Names the option at fault, or else `what`."""
+    if isinstance(ours := error.__cause__ or error.__context__, InputError):
+        return ours
+    cause = message(error)
+    words = cause.replace(":", " ").split()
+    culprits = [
+        f"-{name} {value}" for name, value in PETSc.Options().getAll().items() if value in words
+    ]
+    return InputError(f"PETSc refused {', '.join(culprits) or what}: {cause}")
 
 
 def call(name: str, *arguments: Any) -> None:

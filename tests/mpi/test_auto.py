@@ -207,6 +207,12 @@ def test_a_pattern_that_is_singular_is_named():
     assert result.matvecs < 1500
 
 
+def test_a_bad_option_for_the_chosen_one_is_refused_by_name():
+    name = "sub_pc_type" if WORLD.size > 1 else "pc_factor_mat_ordering_type"
+    with s.options({name: "bogus"}), pytest.raises(fastgmres_mpi.InputError, match="bogus"):
+        solved(cube(24))
+
+
 class Watch(Hooks):
     def __init__(self, left):
         self.left, self.titles = left, []
