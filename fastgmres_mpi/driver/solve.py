@@ -68,7 +68,8 @@ class Driver:
         if not b_norm:
             x.zeroEntries()
         ksp.setInitialGuessNonzero(x.norm(PETSc.NormType.INFINITY) != 0)
-        history, steps = [self._residual_norm(b, x) / (b_norm or 1)], []
+        start = self._residual_norm(b, x) if ksp.getInitialGuessNonzero() else b_norm
+        history, steps = [start / (b_norm or 1)], []
         stopped = False
 
         def on_step(step: Step) -> None:
@@ -190,10 +191,9 @@ class Driver:
             hooks.save(Snapshot(solver.best, self._chosen, *solver.deflation_vectors()))
 
     def _residual_norm(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
-        r = b.copy()
-        if self._ksp.getInitialGuessNonzero():
-            self._A.mult(x, r)
-            r.aypx(-1, b)
+        r = b.duplicate()
+        self._A.mult(x, r)
+        r.aypx(-1, b)
         norm = vectors.norm(r)
         r.destroy()
         return norm

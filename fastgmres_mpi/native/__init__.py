@@ -43,7 +43,7 @@ _SIGNATURES = {
     "pair": "ipppipppd",
     "survey": "ippppp",
     "raise_pivots": "-pippp",
-    "link": "-ppdppp",
+    "link": "ipppppdpppp",
     "galerkin": "ipippipiippiippp",
     "pack": "epiippdppp",
 }

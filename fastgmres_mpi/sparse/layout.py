@@ -18,7 +18,7 @@ _WIDE = 12
 class Layout:
     """Where each row lies in a packed vector. Places that hold no row are zero."""
 
-    def __init__(self, place: NDArray, first: int) -> None:
+    def __init__(self, place: NDArray, first: int, in_order: bool = False) -> None:
         self.first = first
         """The sketch's name for place 0, a multiple of RUN."""
         self.chained = False
@@ -28,7 +28,13 @@ class Layout:
         self.place = place.astype(np.int32, copy=False)
         self.length = round_up(int(place.max(initial=0)) + 1, RUN)
         self.row_at = np.full(self.length, -1, np.int32)
-        self.row_at[self.place] = np.arange(len(place), dtype=np.int32)
+        start = int(place[0]) if len(place) else 0
+        self._where = slice(start, start + len(place)) if in_order else self.place
+        self.put(np.arange(len(place), dtype=np.int32), self.row_at)
+
+    def put(self, values: NDArray, out: NDArray) -> None:
+        """Anything that each row has, to its place."""
+        out[self._where] = values
 
     def narrow(self, v: NDArray, out: NDArray) -> None:
         """From the rank's rows to their places."""
@@ -78,7 +84,9 @@ def factor_layout(P: CSR, first: int, wide: int = _WIDE) -> Layout:
 
 
 def _natural(rows: int, first: int) -> Layout:
-    return Layout(np.arange(rows, dtype=np.int32) + np.int32(first % RUN), first - first % RUN)
+    return Layout(
+        np.arange(rows, dtype=np.int32) + np.int32(first % RUN), first - first % RUN, True
+    )
 
 
 def _permuted(place: NDArray, first: int) -> Layout:

@@ -15,6 +15,8 @@ typedef struct { float diagonal, excess, width; } Group;
 
 /* In a wide stencil no link is strong, so the bound on quality is at least this times the width. */
 #define SLACK 1.6f
+/* But a row with no link to speak of must not lift it altogether. */
+#define WIDEST 1000
 /* A later neighbour must be this much better, so that near ties fall alike and aggregates line up. */
 #define TIE 1.1f
 /* A group with no free neighbour may join a finished pair, within this share of the bound; but only
@@ -25,14 +27,13 @@ typedef struct { float diagonal, excess, width; } Group;
 static inline float in_series(float a, float b) { return a > 0 && b > 0 ? a * (b / (a + b)) : 0; }
 
 /* One pass. Each of `count` groups joins the free neighbour with which it makes the best pair, if
-   that is within `bound`. `links` are on the pattern of A. Returns the new count, or -1 without memory. */
+   that is within `bound`. `links` are on the pattern of A. Returns the new count, or -1 without memory.
+   `groups` is overwritten as it goes, but only at places up to the group in hand. */
 int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Group *groups,
              const int32_t *starts, const int32_t *rows, double bound) {
   struct { int32_t joined; float link; } *state = malloc((count + 1) * sizeof *state);
   int32_t *near = malloc((A->starts[A->rows] + 1) * sizeof *near), made = 0;
-  Group *old = malloc((count + 1) * sizeof *old);
-  if (!(state && near && old)) return free(state), free(near), free(old), -1;
-  memcpy(old, groups, count * sizeof *old);
+  if (!(state && near)) return free(state), free(near), -1;
   for (int32_t g = 0; g < count; g++) state[g].joined = -1, state[g].link = 0;
   for (int32_t g = 0; g < count; g++) {
     if (state[g].joined >= 0) continue;
@@ -44,7 +45,7 @@ int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Gr
         near[found] = h, found += state[h].link == 0;
         state[h].link += links[e];
       }
-    const Group own = old[g];
+    const Group own = groups[g];
     int32_t best[2] = {-1, -1};
     float least[2] = {INFINITY, INFINITY};
     for (int32_t k = 0; k < found; k++) {
@@ -52,7 +53,7 @@ int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Gr
       const float link = state[h].link;
       state[h].link = 0;
       if (!(link > 0) || (taken && best[0] >= 0)) continue;
-      const Group other = taken ? groups[state[h].joined] : old[h];
+      const Group other = groups[taken ? state[h].joined : h];
       const float quality = 2 * in_series(own.diagonal, other.diagonal) / (link + in_series(own.excess, other.excess));
       float limit = fmaxf(bound, SLACK * fminf(own.width, other.width));
       if (taken) limit *= other.diagonal > HEAVIER * own.diagonal && starts[g + 1] - starts[g] > 1 ? 0 : THIRD;
@@ -61,7 +62,7 @@ int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Gr
     const int32_t into = best[0] < 0 && best[1] >= 0 ? state[best[1]].joined : made++;
     Group sum = own;
     if (best[0] >= 0 || best[1] >= 0) {
-      const Group other = best[0] >= 0 ? old[best[0]] : groups[into];
+      const Group other = groups[best[0] >= 0 ? best[0] : into];
       sum = (Group){own.diagonal + other.diagonal, own.excess + other.excess, fmaxf(own.width, other.width)};
     }
     groups[into] = sum, state[g].joined = into;
@@ -69,7 +70,7 @@ int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Gr
   }
   for (int64_t i = 0; i < A->rows; i++)
     if (group[i] >= 0) group[i] = state[group[i]].joined;
-  return free(state), free(near), free(old), made;
+  return free(state), free(near), made;
 }
 
 static int ascending(const void *a, const void *b) { return *(const int32_t *)a - *(const int32_t *)b; }

@@ -53,8 +53,11 @@ void NAME(raise_pivots)(const CSR *A, int64_t block, const wide *diagonal, wide 
 }
 
 /* links = minus the symmetric part of diag(signs) A, off the diagonal and between rows of like sign.
-   `links` and `strongest` start as zeros, and `cursor` as A's starts. */
-void NAME(link)(const CSR *A, const wide *signs, double scale, float *links, float *strongest, int32_t *cursor) {
+   Each row that is `kept` becomes a group of its own, and their number is returned.
+   `links` starts as zeros, and `cursor` as A's starts. */
+int64_t NAME(link)(const CSR *A, const wide *signs, const double *sizes, const wide *sums, const char *kept,
+                   double scale, float *links, int32_t *cursor, int32_t *group, Group *groups) {
+  int32_t count = 0;
   const int32_t *starts = A->starts, *columns = A->columns;
   const wide *values = A->values;
   for (int32_t i = 0; i < A->rows; i++) {
@@ -72,8 +75,11 @@ void NAME(link)(const CSR *A, const wide *signs, double scale, float *links, flo
       }
       links[e] = link, most = link > most ? link : most;
     }
-    strongest[i] = most;
+    const float size = scale * sizes[i];
+    group[i] = kept[i] ? count : -1;
+    if (kept[i]) groups[count++] = (Group){size, scale * creal(signs[i] * sums[i]), size < WIDEST * most ? size / most : WIDEST};
   }
+  return count;
 }
 
 /* One row of a product, as it is summed: a block for each group of columns that it has met. */

@@ -48,7 +48,8 @@ class Equations:
     @cached_property
     def signs(self) -> NDArray:
         """Factors of size one that make the diagonal positive."""
-        return self.diagonal.conj() / self.sizes
+        diagonal = self.diagonal
+        return diagonal.conj() / self.sizes if np.iscomplexobj(diagonal) else np.sign(diagonal)
 
     @property
     def dominant(self) -> NDArray:

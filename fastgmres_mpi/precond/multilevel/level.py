@@ -112,7 +112,7 @@ class Smoothed(Level):
     def fill(self, equations: Equations) -> None:
         """Each row is divided by its pivot, which also brings it into single precision's range."""
         rows, pivots = equations.rows, equations.pivots()
-        self._held["pivots"][self.layout.place] = pivots
+        self.layout.put(pivots, self._held["pivots"])
         left = np.reciprocal(pivots, out=pivots)
         self.struct.lower = self._lower.fill(rows.own, left=left).struct
         self._upper.fill(rows, left=left)
@@ -132,11 +132,12 @@ class Smoothed(Level):
 
     def descend_to(self, coarse: Level, P: Groups) -> None:
         places = np.append(coarse.slot_places, np.full(P.width, -1, np.int32))
-        groups = np.append(P.of, np.int32(-1))[self.layout.row_at]
-        self._hold(coarse_at=places.reshape(-1, P.width)[groups])
+        coarse_at = np.full((self.layout.length, P.width), -1, np.int32)
+        self.layout.put(places.reshape(-1, P.width).take(P.of, axis=0), coarse_at)
+        self._hold(coarse_at=coarse_at)
         if P.weights is not None:
-            weights = np.append(P.weights, np.zeros((1, P.width)), 0)
-            self._hold(weights=weights.astype(self._held["excess"].dtype)[self.layout.row_at])
+            self._hold(weights=np.zeros(coarse_at.shape, self._held["excess"].dtype))
+            self.layout.put(P.weights, self._held["weights"])
         self.struct.width, self.struct.next = P.width, coarse.pointer
 
     def free(self) -> None:

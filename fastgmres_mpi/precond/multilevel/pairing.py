@@ -13,8 +13,6 @@ from .equations import Equations
 from .galerkin import Groups, product
 
 Pull = Callable[[NDArray], NDArray]
-# A row with no link to speak of must not lift the bound altogether.
-_WIDEST = 1000
 
 
 class Pairing:
@@ -22,18 +20,15 @@ class Pairing:
 
     def __init__(self, graph: Equations, kept: NDArray) -> None:
         self._graph, A = graph, graph.rows.own
-        numbers = np.cumsum(kept, dtype=np.int32)
-        self.groups = Groups(numbers * kept - 1, int(numbers[-1]) if len(A) else 0)
-        self._scale = scale = 1 / (graph.sizes.max(initial=0, where=kept) or 1)
-        self._links, strongest = zeros(len(A.values), np.float32), np.zeros(len(A), np.float32)
+        self._scale = 1 / (graph.sizes.max(initial=0, where=kept) or 1)
+        self._links, of = zeros(len(A.values), np.float32), np.empty(len(A), np.int32)
+        self._facts = zeros(3 * len(A), np.float32).reshape(-1, 3)
+        """The fields of each Group of c/coarsen.c."""
         cursor = A.starts.copy()
-        outputs = map(address, (self._links, strongest, cursor))
-        native.routine("link", A.single)(A.reference(), address(graph.signs), scale, *outputs)
-        # The fields of a Group in c/coarsen.c.
-        facts = np.empty((len(A), 3), np.float32)
-        facts[:, 0], facts[:, 1] = scale * graph.sizes, scale * (graph.signs * graph.sums).real
-        facts[:, 2] = np.minimum(facts[:, 0] / np.maximum(strongest, 1e-30), _WIDEST)
-        self._facts = facts[kept]
+        inputs = map(address, (graph.signs, graph.sizes, graph.sums, kept))
+        outputs = map(address, (self._links, cursor, of, self._facts))
+        link = native.routine("link", A.single)
+        self.groups = Groups(of, link(A.reference(), *inputs, self._scale, *outputs))
 
     def within_rank(self, bound: float) -> None:
         groups, members = self.groups, self.groups.members()
