@@ -21,8 +21,8 @@ Kinds = Sequence[Callable[[Structure], list[Rung]]]
 # A Krylov solve speeds up as it goes. So a rung is left only once it has cost this share of the
 # next one's price, and has run this many times as long as on its last turn.
 _DUE, _LONGER = 0.3, 2
-# It is hopeless if, with its patience spent, it seems to need this many times as long again.
-_HOPELESS = 30
+# It is hopeless if, after this many outer steps, it seems to need this many times as long again.
+_PATIENCE, _HOPELESS = 1200, 30
 # Where multigrid is slow, the one-level methods are likely to be this much dearer too.
 _AFTER_MULTILEVEL = 3
 # And this much where a stronger one of them gets on, if slowly.
@@ -61,7 +61,7 @@ class Ladder:
         if outer.getComm().tompi4py().allreduce(pattern != self._pattern):
             self.preferred = self.rung.name if self.rung else self.preferred
             self.free()
-        self._pattern, self._stale = pattern, True
+        self._pattern, self._stale, self._own_matrix = pattern, True, A == P
 
     def begin(self, outer: PETSc.PC, controls: Controls, transposed: bool) -> None:
         self._outer, self._controls, self._transposed = outer, controls, transposed
@@ -102,12 +102,13 @@ class Ladder:
         if spent < max(rung.trial, _LONGER * self._turns.get(rung, 0)):
             return False
         self._to_go = _products_to_go(curve, tol)
-        if self._singular and spent >= _LAST_PRODUCTS:
+        exact = rung.name == "direct" and self._own_matrix  # so slow factors are bad factors
+        hopeless = (exact or len(curve) > _PATIENCE) and self._to_go > _HOPELESS * spent
+        if hopeless or (self._singular and spent >= _LAST_PRODUCTS):
             self._to_go = math.inf
             return True
-        if len(curve) > rung.patience and self._to_go > _HOPELESS * spent:
-            self._to_go = math.inf
-            return True
+        if exact:
+            return False
         self._to_go = min(self._to_go, 1e6 * spent)
         other = min(
             (r.price * self._doubt(r) for r in self._open if r is not rung), default=math.inf
@@ -119,7 +120,7 @@ class Ladder:
         assert rung
         if not (relative > _ROUNDING and math.isfinite(relative)):
             return False
-        slow = ending is Ending.GAVE_WAY and self._to_go < math.inf and rung.name != "direct"
+        slow = ending is Ending.GAVE_WAY and self._to_go < math.inf
         if slow:
             for other in self._open:
                 other.price *= self._doubt(other)

@@ -45,7 +45,7 @@ _SECOND_OPINION = 30
 
 class Direct(Rung):
     name = "direct"
-    trial, patience = 4, 10
+    trial = 4
     factors: libraries.Library | Gathered | None = None
 
     def __init__(self, A: Structure) -> None:
@@ -86,9 +86,8 @@ class Direct(Rung):
         gains = []
         for u in (v, z):
             P.mult(u, w)
-            gains.append(
-                vectors.norm(w) / size if 0 < (size := vectors.norm(u)) < math.inf else math.nan
-            )
+            size = vectors.norm(u)
+            gains.append(vectors.norm(w) / size if 0 < size < math.inf else math.nan)
         for u in (z, v, w):
             u.destroy()
         return _SINGULAR * gains[1] < gains[0]

@@ -54,8 +54,6 @@ class Rung:
     """The price of a product, with its share of the preconditioner."""
     trial: int
     """Products before its pace means anything."""
-    patience = 1200
-    """Outer steps after which it may be called hopeless."""
 
     def look_closer(self, P: PETSc.Mat) -> bool:
         """Spend a little to learn the price better. False if there is nothing more to learn."""

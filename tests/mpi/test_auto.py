@@ -267,6 +267,22 @@ def test_the_pc_serves_either_side_with_the_true_norm(A, side):
     assert len(found.history) == found.iterations + 1
 
 
+def test_factors_of_another_matrix_may_be_slow_without_having_failed():
+    A, b = plant(20), random(400)
+    rough = sp.diags(np.random.default_rng(0).uniform(1, 30, 400)) @ A
+    ksp = s.make_ksp(s.to_mat(A), "right", pmat=s.to_mat(rough), **AUTO)
+    s.assert_solves(A, b, s.run(ksp, b))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize("A", [laplacian(2), saddle(12), cube(24)], ids=["two", "saddle", "solid"])
+def test_scale_and_ranks_without_rows_change_nothing(A, scale):
+    counts = [0] * (WORLD.size - 1) + [A.shape[0]]
+    b = random(A.shape[0])
+    result = fastgmres_mpi.solve(s.to_mat(scale * A, counts=counts), b)
+    assert result.converged and norm(b - scale * A @ result.x) <= 1e-6 * norm(b)
+
+
 def test_the_pc_removes_a_null_space_on_the_left():
     mat, b = s.to_mat(A := grid_laplacian(30)), random(900)
     mat.setNullSpace(PETSc.NullSpace().create(constant=True, comm=WORLD))
