@@ -5,6 +5,7 @@ import math
 import os
 import pty
 import subprocess
+import time
 
 import numpy as np
 import pytest
@@ -22,6 +23,15 @@ def watch(live, seconds):
     for step, now in enumerate(seconds):
         progress.update(now, step, 10 * step, 10 ** (-now / 1000))
     progress.clear()
+
+
+def test_a_long_set_up_is_named_while_it_runs(capsys):
+    out, deadline = "", time.monotonic() + 30
+    with Progress(False).waiting("setting up direct", time.monotonic() - 5):
+        while not out and time.monotonic() < deadline:
+            time.sleep(0.05)
+            out = capsys.readouterr().out
+    assert "s  setting up direct" in out
 
 
 def test_a_log_gets_plain_lines_at_a_calm_pace(capsys):

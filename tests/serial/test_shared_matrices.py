@@ -10,7 +10,9 @@ pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="../shared/matrices 
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
-@pytest.mark.parametrize("name", ["wang4.mat", "epb3.mat", "bratu3d.mtx", "orsirr_1.mtx"])
+@pytest.mark.parametrize(
+    "name", ["wang4.mat", "epb3.mat", "bratu3d.mtx", "orsirr_1.mtx", "e40r0100.mat", "gemat11.mtx"]
+)
 def test_scipy_confirms_the_written_x(tmp_path, name, ranks):
     path = FOLDER / name
     if path.suffix == ".mat":

@@ -36,6 +36,24 @@ def residuals(A, b):
     return np.linalg.norm(b - A @ x, axis=0) / np.linalg.norm(b, axis=0)
 
 
+def test_the_report_and_the_log_show_the_levels():
+    done = fastgmres(
+        "solve", "recirculating:60", "--pc", "multilevel", *OUTPUTS, "-log_view", ranks=2
+    )
+    assert done.returncode == 0 and "levels  3600, " in done.stdout
+    assert "FastGMRESMLSetUp" in done.stdout and "FastGMRESMLCycle" in done.stdout
+    levels = read_report("r.json")["levels"]
+    assert levels[0] == {"rows": 3600, "nonzeros": 17760, "ranks": 2, "cycles": 1}
+    assert levels[-1]["ranks"] == 1
+
+
+def test_a_singular_system_ends_with_a_line_that_says_so(A):
+    scipy.io.mmwrite("A.mtx", sp.diags(1.0 * (np.arange(400) != 7)) @ A)
+    done = fastgmres("solve", "A.mtx", *OUTPUTS, ranks=2)
+    assert done.returncode == 1 and "A is singular to working precision" in done.stdout
+    assert read_report("r.json")["relative_residual"] < 0.2
+
+
 def test_a_solve_with_no_options_and_its_report(A):
     done = fastgmres("solve", "A.mtx", *OUTPUTS, "--ritz", ranks=3)
     assert (done.returncode, done.stderr) == (0, "")

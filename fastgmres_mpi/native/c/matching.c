@@ -1,5 +1,5 @@
 /* A matching of rows to columns of least total cost, by shortest augmenting paths, as in Duff and
-   Koster 2001, SIAM J. Matrix Anal. Appl. 22(4). */
+   Koster 2001. */
 #include "common.h"
 
 typedef struct { double distance; int32_t column; } Reached;
