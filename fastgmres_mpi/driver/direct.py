@@ -80,17 +80,18 @@ class Direct(Rung):
         if not self.factors or self.factors.singular or not pc:
             return bool(self.factors and self.factors.singular)
         P = pc.getOperators()[1]
-        z, v, w = (P.createVecRight() for _ in range(3))
-        v.setArray(np.random.default_rng(self._A.comm.rank).standard_normal(v.getLocalSize()))
-        pc.apply(v, z)
+        z, w, step = (P.createVecRight() for _ in range(3))
+        z.setArray(np.random.default_rng(self._A.comm.rank).standard_normal(z.getLocalSize()))
         gains = []
-        for u in (v, z):
-            P.mult(u, w)
-            size = vectors.norm(u)
-            gains.append(vectors.norm(w) / size if 0 < size < math.inf else math.nan)
-        for u in (z, v, w):
+        for _ in range(4):  # refining a solution of A z = 0 leaves only what A annuls
+            P.mult(z, w)
+            size = vectors.norm(z)
+            gains.append(vectors.norm(w) / size if 0 < size < math.inf else math.inf)
+            pc.apply(w, step)
+            z.axpy(-1, step)
+        for u in (z, w, step):
             u.destroy()
-        return _SINGULAR * gains[1] < gains[0]
+        return _SINGULAR * min(gains) < gains[0]
 
     def may_be_belied_by(self, other: Rung) -> bool:
         """SuperLU pivots the most strictly."""
