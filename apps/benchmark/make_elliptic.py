@@ -3,12 +3,11 @@
 python apps/benchmark/make_elliptic.py FOLDER [--scale 0.1]
 """
 
-import argparse
 import itertools
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
+from make_problems import write
 
 
 def line(n, *stencil):
@@ -69,13 +68,4 @@ def network(scale, rng):
 PROBLEMS = anisotropic, rotated, supg, network
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of rows")
-    args = parser.parse_args()
-    args.folder.mkdir(parents=True, exist_ok=True)
-    for make in PROBLEMS:
-        A = sp.csr_matrix(make(args.scale, np.random.default_rng(0)))
-        A.eliminate_zeros()
-        sp.save_npz(args.folder / make.__name__, A, compressed=False)
-        print(f"{make.__name__}: {A.shape[0]} rows, {A.nnz} nonzeros")
+    write(PROBLEMS, __doc__)

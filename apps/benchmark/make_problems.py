@@ -98,16 +98,21 @@ def shifted3d(scale, rng):
     return _cube(n, 4 / (n + 1), (14 / (n + 1)) ** 2)
 
 
-PROBLEMS = mesh2d, cloud3d, powerlaw, box27, upwind, central, shifted3d
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def write(problems, doc):
+    """The command line of a script that offers these problems."""
+    parser = argparse.ArgumentParser(description=doc.splitlines()[0])
     parser.add_argument("folder", type=Path)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of rows")
     args = parser.parse_args()
     args.folder.mkdir(parents=True, exist_ok=True)
-    for make in PROBLEMS:
+    for make in problems:
         A = sp.csr_matrix(make(args.scale, np.random.default_rng(0)))
         A.eliminate_zeros()
         sp.save_npz(args.folder / make.__name__, A, compressed=False)
         print(f"{make.__name__}: {A.shape[0]} rows, {A.nnz} nonzeros")
+
+
+PROBLEMS = mesh2d, cloud3d, powerlaw, box27, upwind, central, shifted3d
+
+if __name__ == "__main__":
+    write(PROBLEMS, __doc__)

@@ -1,6 +1,6 @@
 """The preconditioners that `auto` may use, each with its price.
 
-A price is counted work, in seconds of the benchmark machine, fitted to `fastgmres bench --whole` on
+A price is counted work, in seconds of the benchmark machine, set by hand from timings of
 the systems of docs/performance.md. Only ratios matter, and only roughly.
 """
 
@@ -30,7 +30,7 @@ _ONE_LEVEL = {
 _ZEROS_DOUBT = 3
 # Constants have a negative energy, and so have this many of the smoothest modes, roughly.
 _INDEFINITE = 15
-# The same factor for multigrid, by whether rows sum to about zero.
+# The factor for how often multigrid fails, by whether rows sum to about zero.
 _MULTILEVEL_DOUBT = {True: 1.3, False: 2}
 # The peak of a multilevel set-up, for each nonzero and each row.
 _MULTILEVEL_BYTES = 40, 200
