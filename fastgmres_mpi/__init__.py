@@ -14,9 +14,10 @@ if TYPE_CHECKING:
     from .krylov.records import Step
     from .ksp import FastGMRES
     from .pc import Auto, Multilevel
+    from .petsc.registry import register
 
 __version__ = "0.1.0"
-__all__ = ["Auto", "FastGMRES", "InputError", "Multilevel", "Result", "Step", "solve"]
+__all__ = ["Auto", "FastGMRES", "InputError", "Multilevel", "Result", "Step", "register", "solve"]
 
 _MODULES = {
     "Auto": ".pc",
@@ -25,6 +26,7 @@ _MODULES = {
     "Multilevel": ".pc",
     "Result": ".driver.result",
     "Step": ".krylov.records",
+    "register": ".petsc.registry",
     "solve": ".api",
 }
 

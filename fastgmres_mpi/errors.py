@@ -1,12 +1,30 @@
 """The error for bad input, and the way to raise it on every rank."""
 
-from collections.abc import Iterator
+import functools
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 
 class InputError(ValueError):
     """A file, option or argument can't be used. The message names it and the cause."""
+
+
+def named_in_c(hook: Callable[..., None]) -> Callable[..., None]:
+    """For a hook that PETSc calls. In a C program, older petsc4py drops an exception unprinted."""
+
+    @functools.wraps(hook)
+    def call(context: Any, obj: Any, *arguments: Any) -> None:
+        try:
+            hook(context, obj, *arguments)
+        except Exception as error:
+            everywhere = isinstance(error, InputError)
+            if not (sys._getframe().f_back or (everywhere and obj.getComm().rank)):
+                print(f"fastGMRES: {error}", file=sys.stderr, flush=True)
+            raise
+
+    return call
 
 
 @contextmanager

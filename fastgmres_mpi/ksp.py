@@ -1,7 +1,6 @@
 """The Python KSP: PETSc's hooks, and nothing numerical."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,22 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from . import native
-from .errors import InputError
+from .errors import InputError, named_in_c
 from .krylov.records import Step
-from .petsc import compat
+from .petsc import compat, registry
 from .petsc import options as known
 from .petsc.engine import Engine
 from .petsc.events import events
 from .petsc.vectors import write
 
+# Rows a rank, up to which making the workspace is a noticeable share of a short solve.
+_SMALL = 50_000
+
 
 class FastGMRES:
     """Select it with `-ksp_type python -ksp_python_type fastgmres_mpi.FastGMRES`.
+
+    After `fastgmres_mpi.register()`, `-ksp_type fastgmres` is enough.
 
     Or from Python, where each keyword is a `-ksp_fastgmres_` option without that prefix:
 
@@ -32,22 +36,20 @@ class FastGMRES:
     def __init__(self, **options: Any) -> None:
         self._options: dict[str, Any] = {}
         self._engine: Engine | None = None
-        self._solving: PETSc.KSP | None = None
-        """Held only while it solves."""
-        self._on_left = True
+        self._solving = False
         self._prefix: str | None = None
         self.set_options(**options)
 
     def set_options(self, **options: Any) -> None:
         """Change options for the solves that follow."""
         chosen = self._options | known.parse(options, self._prefix)
-        known.resolve(chosen, PETSc.ScalarType, self._prefix)
+        self._wanted = known.resolve(chosen, PETSc.ScalarType, self._prefix)
         self._options = chosen
 
     @property
     def settings(self) -> dict[str, Any]:
         """The options in force. `max_vectors` is "auto" until a solve has chosen it."""
-        values = dataclasses.asdict(known.resolve(self._options, PETSc.ScalarType))
+        values = dataclasses.asdict(self._wanted)
         if self._engine and not values["max_vectors"]:
             values["max_vectors"] = self._engine.settings.max_vectors
         return values | {name: values[name] or "auto" for name in ("batch", "max_vectors")}
@@ -81,8 +83,11 @@ class FastGMRES:
 
     def create(self, ksp: PETSc.KSP) -> None:
         events()
+        registry.allow_no_norm(ksp)
+        registry.supply_solution_vector(ksp)
         compat.live_ksps[id(self)] = ksp.handle
 
+    @named_in_c
     def setFromOptions(self, ksp: PETSc.KSP) -> None:
         self._prefix = ksp.getOptionsPrefix()
         database, start = PETSc.Options(), (self._prefix or "") + known.PREFIX
@@ -94,25 +99,32 @@ class FastGMRES:
         ours = [name for name in (*known.OPTIONS, *ours) if database.hasName(start + name)]
         self.set_options(**{name: database.getString(start + name, "") for name in ours})
 
+    @named_in_c
+    def setUp(self, ksp: PETSc.KSP) -> None:
+        """A large system's workspace waits to see what memory the preconditioner leaves."""
+        A = ksp.getOperators()[0]
+        if A.getSize()[0] <= _SMALL * ksp.getComm().size:
+            x, b = A.createVecs()
+            self._engine_for(ksp, b, x)
+            x.destroy()
+            b.destroy()
+
+    @named_in_c
     def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve(ksp, b, x, transposed=False)
 
+    @named_in_c
     def solveTranspose(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._solve(ksp, b, x, transposed=True)
 
-    @property
-    def buildSolution(self) -> Callable[[PETSc.KSP, PETSc.Vec], None] | None:
-        """Looked up each time that PETSc wants the iterate, which goes into the solution vector.
-
-        A hook can't answer a C caller who passes no vector. PETSc's default can, but it applies
-        any right preconditioner again, so it is left to serve the left side only.
-        """
-        on_left = self._on_left
+    def buildSolution(self, ksp: PETSc.KSP, x: PETSc.Vec) -> None:
+        if not x:
+            raise InputError("with this PETSc, KSPBuildSolution needs a vector")
         if self._engine and self._solving:
-            on_left = self._solving.getPCSide() == PETSc.PC.Side.LEFT
             with np.errstate(all="ignore"):
-                write(self._engine.solver.current(), self._solving.getSolution())
-        return None if on_left else _copy_solution
+                write(self._engine.solver.current(), x)
+        elif x != ksp.getSolution():
+            ksp.getSolution().copy(x)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
@@ -139,22 +151,14 @@ class FastGMRES:
         self.reset(ksp)
 
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
-        wanted = known.resolve(self._options, PETSc.ScalarType)
-        if not (self._engine and self._engine.serves(b, x, wanted)):
-            self.reset(ksp)
-            self._engine = Engine(ksp, b, x, wanted)
-        self._solving, self._on_left = ksp, ksp.getPCSide() == PETSc.PC.Side.LEFT
+        engine, self._solving = self._engine_for(ksp, b, x), True
         try:
-            monitor = self._options.get("monitor", False)
-            self._engine.solve(ksp, b, x, transposed, monitor)
+            engine.solve(ksp, b, x, transposed, self._options.get("monitor", False))
         finally:
-            self._solving = None
+            self._solving = False
 
-
-def _copy_solution(ksp: PETSc.KSP, x: PETSc.Vec) -> None:
-    if not x:
-        raise InputError(
-            "with a right or symmetric preconditioner, PETSc lets a Python KSP build its solution "
-            "only in the caller's vector: pass one to KSPBuildSolution"
-        )
-    ksp.getSolution().copy(x)
+    def _engine_for(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Engine:
+        if not (self._engine and self._engine.serves(b, x, self._wanted)):
+            self.reset(ksp)
+            self._engine = Engine(ksp, b, x, self._wanted)
+        return self._engine

@@ -4,9 +4,11 @@ from petsc4py import PETSc
 
 from .driver.auto import Ladder
 from .driver.rungs import iterative
+from .errors import named_in_c
 from .petsc import compat
 from .petsc.events import events
 from .petsc.multilevel import Cycles
+from .petsc.registry import NAME
 from .petsc.steering import CHOOSER, Controls
 
 
@@ -24,6 +26,7 @@ class Multilevel:
         self._cycles = Cycles(pc)
         compat.live_pcs[id(self)] = pc.handle
 
+    @named_in_c
     def setUp(self, pc: PETSc.PC) -> None:
         self._cycles.set_up(pc)
 
@@ -80,8 +83,9 @@ class Auto:
     def setUp(self, pc: PETSc.PC) -> None:
         self._ladder.follow(pc)
 
+    @named_in_c
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        chosen = self._ladder.pc if ksp.getType() == "python" else self._chosen(pc, False)
+        chosen = self._ladder.pc if ksp.getType() in ("python", NAME) else self._chosen(pc, False)
         if chosen and (cycles := Cycles.of(chosen)):
             cycles.begin_solve(chosen, ksp.getType())
 

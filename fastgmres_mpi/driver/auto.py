@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 from petsc4py import PETSc
 
-from ..krylov.solver import Ending
+from ..krylov.observers import Ending
 from ..petsc import compat
 from ..petsc.steering import Controls
 from ..petsc.structure import Structure
@@ -57,7 +57,7 @@ class Ladder:
     def follow(self, outer: PETSc.PC) -> None:
         """The matrix has changed. The work waits for a solve, which may be told when to stop."""
         A, P = outer.getOperators()
-        pattern = compat.state(A)[0], compat.pattern_state(P)
+        pattern = compat.identity(A), compat.pattern_state(P)
         if outer.getComm().tompi4py().allreduce(pattern != self._pattern):
             self.preferred = self.rung.name if self.rung else self.preferred
             self.free()

@@ -10,17 +10,15 @@ from petsc4py import PETSc
 
 from .. import native
 from ..errors import InputError, on_all_ranks
+from ..krylov.observers import Ending
 from ..krylov.records import Step
-from ..krylov.solver import Ending
-from ..petsc import compat, options, pcs, vectors
+from ..petsc import compat, options, pcs, registry, vectors
 from ..petsc.engine import Engine
 from ..petsc.multilevel import Cycles
 from ..petsc.steering import CHOOSER, Controls
 from .auto import Ladder
 from .hooks import Hooks, Snapshot
 from .result import Result
-
-_KSP_TYPE = "fastgmres_mpi.FastGMRES"
 
 
 class Driver:
@@ -140,7 +138,7 @@ class Driver:
             kind = "direct"
 
         ksp.setType(PETSc.KSP.Type.PYTHON)
-        ksp.setPythonType(_KSP_TYPE)
+        ksp.setPythonType(registry.PYTHON_TYPE)
         context = ksp.getPythonContext()
         context.set_options(**settings)
         ksp.setOperators(self._A)

@@ -5,8 +5,12 @@ It decides from reduced values and never from a clock, so all ranks agree and ru
 
 import math
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..sparse.packed import PackedOperator
-from .bases import PackedBasis, PolynomialBasis
+from .bases import Basis, PackedBasis, PolynomialBasis
+from .operators import Change
 from .recurrences import POWERS
 from .spectrum import Spectrum
 from .strategy import Strategy
@@ -25,13 +29,17 @@ _WORTHWHILE = 0.9
 _GROWTH, _SHRINKAGE = 1.2, 0.8
 # A fitted basis that reaches this share of the longest length has little to gain from a new fit.
 _LONG_ENOUGH = 0.7
+# Steps must repay a fit. It takes as long as reading this many entries, and a step's Python so many.
+_FIT, _A_STEP = 4e6, 2e4
 
-# Steps on the exact operator that show whether the solve will be long enough to pay for packing.
-_PROBE = 3
+# Of each product's time.
+_PACKING_SAVES = 0.6
 # The log of the residual is taken to fall as k^p, with p from this to 1. A smaller p, fitted to so
 # few steps, would predict a long solve on little evidence.
 _SLOWEST_FALL = 0.5
 
+# A product's error up to _ROUNDING is no noise. Above it, cond times the error stays below this.
+_ROUNDING, _CLEAR_OF_NOISE = 1e-12, 0.3
 # About 1 / eps: a single-precision basis holds nothing beyond it.
 _SINGLE_COND_LIMIT = 1e7
 # The sketch errs too, so a true residual may be this many times the expected one. An error up to
@@ -50,48 +58,93 @@ _QR_WORK_A_ROW = 2
 _LEAST_OVERSAMPLING, _LEAST_SKETCH = 4, 256
 
 
+def steps_to_go(residuals: NDArray, goal: float, early: bool) -> float:
+    """From the residuals so far. `early` steps gain the most, so a power of k fits their fall."""
+    k = len(residuals) - 1
+    if k < 2 or not (0 < residuals[k] < residuals[0] and goal > 0):
+        return math.inf
+    first, *marks = (math.log(r) for r in (residuals[0], residuals[k // 2], residuals[k], goal))
+    half, whole, needed = (first - mark for mark in marks)
+    if not 0 < whole < needed:
+        return math.inf if needed > 0 >= whole else 0.0
+    power = math.log(whole / half) / math.log(k / (k // 2)) if early and half > 0 else 1.0
+    return k * (needed / whole) ** (1 / min(max(power, _SLOWEST_FALL), 1)) - k
+
+
 class Adaptive(Strategy):
     _basis: PolynomialBasis
 
-    def begin(self, new_operator: bool) -> None:
-        if new_operator:
-            if self._basis.packed:
-                self._replace_basis(None)
+    def begin(self, change: Change) -> None:
+        """For new values alone, the last basis and length are the best guess."""
+        if change:
+            self._stale = self._basis.packed
             self._may_pack = self._settings.pack and self._system.size > self._settings.sketch_size
             self._spectrum = Spectrum(self._settings, self._reducer)
-            self._spent = self._strikes = 0
-            self._length = _FIRST_LENGTH
-            self._single_limit = _SINGLE_COND_LIMIT
+            self._spent = self._fitted_at = self._strikes = 0
+            self._inherited, self._limit = change is Change.VALUES, _SINGLE_COND_LIMIT
+        if change is Change.ALL:
+            if self._stale:
+                self._replace_basis(None)
+            self._length, self._noise = _FIRST_LENGTH, 0.0
         self._pack_next = False
-        super().begin(new_operator)
+        super().begin(change if change is Change.ALL else Change.NONE)
 
-    def has_better_use(self) -> bool:
-        return self._basis.k >= _PROBE and self._packing_pays()
+    def packing_cost(self) -> float:
+        return self._system.packing_cost() if self._may_pack else math.inf
+
+    def pack(self, horizon: float) -> bool:
+        """Go on with a packed copy, if one can be made that `horizon` products repay."""
+        operator, basis = self._system.packed(horizon), self._basis
+        if operator and isinstance(basis, PackedBasis) and basis.serves(operator):
+            basis.operator, self._stale = operator, False
+        elif operator:
+            self._replace_basis(operator)
+        return operator is not None
+
+    def allow_for(self, noise: float) -> None:
+        """Told the relative error of an exact product."""
+        self._noise = noise if noise > _ROUNDING else 0.0
+
+    def fit_to(self, H: NDArray) -> None:
+        """Told the Hessenberg matrix of plain Arnoldi steps."""
+        self._prepare()
+        if not self._basis.equilibrated:
+            self._spectrum.learn_from_arnoldi(self._basis, H)
+            self._inherited = False
+
+    def start(self, v: NDArray, target: float) -> Basis:
+        self._prepare()
+        return super().start(v, target)
 
     def finish(self, stopped_by: str) -> float:
-        basis, qr = self._basis, self._qr
+        basis, qr = self._basis, self.qr
         self._pack_next = stopped_by in ("C1", "C2") and self._packing_pays()
         self._spent += basis.k
         residual = super().finish(stopped_by)
         self._expected = residual * self._optimism(qr.k)
         if qr.k == self.kmax:
             self._length = round(qr.k * (_GROWTH if self._earned_more() else _SHRINKAGE))
-        if self._wants_fit(stopped_by):
+        if self._inherited and 0 < self._reach < _STUNTED:
+            basis.forget()
+        elif self._wants_fit(stopped_by):
             self._spectrum.learn(basis, qr)
+            self._fitted_at = self._spent
+        self._inherited = False
         return residual
 
     def review(self, misfit: float, reduction: float) -> None:
         """Decides the precision of the next inner solve."""
         self._count_strikes(reduction)
         if self._spoilt(misfit):
-            reached = min(self._single_limit, self._qr.conditions[self._qr.k])
-            self._single_limit = reached / _TIGHTENING
-            if not self._basis.packed or self._single_limit < _LEAST_SINGLE_LIMIT:
+            self._limit = min(self.cond_limit, self.qr.conditions[self.qr.k]) / _TIGHTENING
+            if self._noise and not self._basis.packed:
+                self._noise = min(_CLEAR_OF_NOISE / self._limit, _CLEAR_OF_NOISE)
+            elif not self._basis.packed or self._limit < _LEAST_SINGLE_LIMIT:
                 self.retreat()
         elif self._basis.packed and self._strikes >= _STRIKES:
             self.retreat()
-        elif self._pack_next and (operator := self._system.packed(self._horizon)):
-            self._replace_basis(operator)
+        elif self._pack_next:
+            self.pack(self._horizon)
 
     def retreat(self) -> None:
         """Give up single precision first, and length only after that."""
@@ -104,7 +157,7 @@ class Adaptive(Strategy):
             super().retreat()
 
     def _earned_more(self) -> bool:
-        half = self._qr.k // 2
+        half = self.qr.k // 2
         halfway = self._curve[half] * self._optimism(half)
         return self._expected < _WORTHWHILE * halfway
 
@@ -112,7 +165,8 @@ class Adaptive(Strategy):
         """Powers are only a start. A fitted basis is fitted again if C2 cuts it short."""
         if self._basis.name == POWERS:
             return stopped_by in ("C1", "C2")
-        return stopped_by == "C2" and self._qr.k < _LONG_ENOUGH * self._lengths[1]
+        earned = self._spent - self._fitted_at >= _FIT / (self._system.entries * self._rows + _A_STEP)
+        return earned and stopped_by == "C2" and self.qr.k < _LONG_ENOUGH * self._lengths[1]
 
     def _spoilt(self, misfit: float) -> bool:
         """Where the true residual is far above the sketched one, rounding has spoilt z."""
@@ -139,7 +193,9 @@ class Adaptive(Strategy):
     def _choose(self) -> None:
         super()._choose()
         if self._basis.packed:
-            self.cond_limit = min(self.cond_limit, self._single_limit)
+            self.cond_limit = min(self.cond_limit, self._limit)
+        elif self._noise:
+            self.cond_limit = min(self.cond_limit, _CLEAR_OF_NOISE / self._noise)
         if self._sketch_size < self._system.size:
             shortest, longest = self._lengths
             self.kmax = min(self.kmax, max(self._length, shortest), longest)
@@ -147,23 +203,18 @@ class Adaptive(Strategy):
             affordable = _QR_WORK_A_ROW * self._rows // self.kmax
             self._sketch_size = min(self._sketch_size, max(affordable, least))
 
-    def _packing_pays(self) -> bool:
-        if not self._may_pack or self._basis.packed:
-            return False
-        self._horizon = self._spent + self._steps_to_go()
-        return self._horizon > self._system.packing_cost()
+    def _prepare(self) -> None:
+        if self._stale:
+            self._replace_basis(None)
+        if not self._basis.packed:
+            self._basis.eps = max(float(np.finfo(self._system.dtype).eps), self._noise)
 
-    def _steps_to_go(self) -> float:
-        """The very first steps gain the most, so there the fall is fitted by a power of k."""
-        k, residuals = self._qr.k, self._qr.residuals
-        if k < 2 or not residuals[k] < residuals[0]:
-            return math.inf
-        marks = residuals[k // 2], residuals[k], self.goal()
-        half, whole, needed = (math.log(residuals[0] / mark) for mark in marks)
-        power = 1.0
-        if half > 0 and not self._spent:
-            power = math.log(whole / half) / math.log(k / (k // 2))
-        return k * (needed / whole) ** (1 / min(max(power, _SLOWEST_FALL), 1)) - k
+    def _packing_pays(self) -> bool:
+        if self._basis.packed:
+            return False
+        residuals = self.qr.residuals[: self.qr.k + 1]
+        self._horizon = self._spent + steps_to_go(residuals, self.goal(), early=not self._spent)
+        return _PACKING_SAVES * self._horizon > self.packing_cost()
 
     def _replace_basis(self, operator: PackedOperator | None) -> None:
         recurrence = self._basis.recurrence
@@ -180,4 +231,5 @@ class Adaptive(Strategy):
         else:
             self._basis = PolynomialBasis(self._system, self._reducer, self._most)
         self._basis.use(recurrence)
-        self._reach, self._length = 0, _FIRST_LENGTH
+        self._reach, self._length, self._limit = 0, _FIRST_LENGTH, _SINGLE_COND_LIMIT
+        self._stale = False

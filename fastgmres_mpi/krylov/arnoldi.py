@@ -4,17 +4,25 @@ Each vector's second pass is delayed into the next vector's reduction (Swirydowi
 The inner solver gets the vector after one pass, which a flexible method doesn't mind.
 """
 
+import ctypes
 import math
+from collections.abc import Callable
 from enum import Enum, auto
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import native
 from ..machine.reductions import Reducer
-from ..native.dense import combine, dots
-from ..native.storage import block
+from ..native import address, pointer_to, structs
+from ..native.dense import combine, divide, dots
+from ..native.mpi import sum_over
+from ..native.storage import block, stride_of
 from .hessenberg import Hessenberg
 from .operators import System
+
+# In units of eps: a column that is nearer to the others' span than this adds nothing to it.
+ROUNDING = 16
 
 
 class Outcome(Enum):
@@ -27,8 +35,8 @@ class Outcome(Enum):
 
 
 def _dot(a: NDArray, b: NDArray) -> complex:
-    """Without BLAS, so that all ranks round alike."""
-    return (a.conj() * b).sum().item()
+    """In Python, since NumPy rounds complex products differently on different processors."""
+    return sum(x.conjugate() * y for x, y in zip(a.tolist(), b.tolist(), strict=True))
 
 
 class Arnoldi:
@@ -39,16 +47,42 @@ class Arnoldi:
         self.V = block(most + 1, system.length, system.dtype)
         self._wide = np.result_type(system.dtype, np.float64)
         self.hessenberg = Hessenberg(most, self._wide)
-        self._reducer = reducer
-        self._size = system.size
-        self._eps = float(np.finfo(system.dtype).eps)
-        self._opened_at = 0
-        self.misfit = math.inf
-        """||v - w|| of the last column."""
+        self._reducer, self._size = reducer, system.size
+        limits = np.finfo(system.dtype)
+        self._eps = float(limits.eps)
+        self._state = state = structs.Arnoldi(
+            eps=self._eps,
+            cancels=self._eps**0.375,  # a smaller share of w's square is too little for Pythagoras
+            least_size=float(limits.tiny) ** 0.35,  # its square keeps every digit
+            misfit=math.inf,
+        )
+        self._in_c = native.compiled and system.dtype == self._wide
+        if self._in_c:
+            self._work = np.empty(4 * most + 8, self._wide)
+            state.hessenberg, state.work = self.hessenberg.pointer, address(self._work)
+            state.V, state.length, state.stride = address(self.V), system.length, stride_of(self.V)
+            state.dots = pointer_to(native.kernel("dots", self._wide))
+            state.combine = pointer_to(native.kernel("combine", self._wide))
+            state.sum = sum_over(reducer.comm)
 
     @property
     def m(self) -> int:
         return self.hessenberg.m
+
+    @property
+    def opened_at(self) -> int:
+        """Columns that were kept from before this cycle."""
+        return self._state.opened_at
+
+    @property
+    def misfit(self) -> float:
+        """||v - w|| of the last column."""
+        return self._state.misfit
+
+    @property
+    def size(self) -> float:
+        """||w|| of the last column."""
+        return self._state.size
 
     @property
     def v(self) -> NDArray:
@@ -61,15 +95,14 @@ class Arnoldi:
 
     def open(self, r: NDArray, norm: float) -> bool:
         """Begin a cycle from r, after the columns that were kept. False if they span it."""
-        self._opened_at = self.m
-        np.divide(r, norm, out=self.v)
-        g = self.orthogonalize(self.m) if self.m else np.ones(1)
-        self.hessenberg.start(norm * g)
+        self._state.opened_at = m = self.m
+        divide(r, norm, self.V[m])
+        self.hessenberg.start(norm * self.orthogonalize(m) if m else np.array([norm]))
         return self.hessenberg.residual > 0
 
     def shorten(self, count: int) -> bool:
         """Drop up to `count` of this cycle's columns. False if that would leave none."""
-        m = max(self.m - count, self._opened_at + 1)
+        m = max(self.m - count, self.opened_at + 1)
         if m >= self.m:
             return False
         self.hessenberg.truncate(m)
@@ -97,29 +130,61 @@ class Arnoldi:
 
     def absorb(self) -> Outcome:
         """Orthogonalise w and append its column to H."""
-        m, hessenberg = self.m, self.hessenberg
+        if self._in_c:
+            native.check(self._call(native.routine("project", self._wide)))
+        else:
+            self._project()
+        return self._outcome()
+
+    def _outcome(self) -> Outcome:
+        state = self._state
+        if not state.least_size < state.size < 1 / state.least_size:
+            return self._out_of_range()
+        if state.pivot <= ROUNDING * self._eps * state.size:
+            self.hessenberg.truncate(self.m - 1)
+            return Outcome.DEPENDENT
+        if state.eta <= 2 * self._eps * state.size or self.m >= self._size:
+            return Outcome.EXHAUSTED
+        return Outcome.GREW
+
+    def _out_of_range(self) -> Outcome:
+        """For a w whose square can't be taken."""
+        vanishes = self._state.size < 1
+        self._state.misfit = 1.0 if vanishes else math.inf
+        return Outcome.DEPENDENT if vanishes else Outcome.NOT_FINITE
+
+    def _call(self, function: Callable[..., int], *arguments: object) -> int:
+        """The C code's sums count as the reducer's, and carry the same wishes."""
+        state = self._state
+        state.sums, (state.stop, state.save) = 0, self._reducer.wishes()
+        error = function(ctypes.addressof(state), *arguments)
+        self._reducer.note(state.sums, state.stop, state.save)
+        return error
+
+    def _project(self) -> None:
+        """Both passes. c/arnoldi.h has its twin."""
+        m, hessenberg, state = self.m, self.hessenberg, self._state
         with_v, with_w = self._sum(m + 1, 2)
         square = with_w[m + 1].real
-        if not math.isfinite(square):
-            self.misfit = math.inf
-            return Outcome.NOT_FINITE
-        self.misfit = math.sqrt(max(with_v[m].real - 2 * with_w[m].real + square, 0))
-        size = math.sqrt(square)
-        if not size:
-            return Outcome.DEPENDENT
+        state.size = size = math.sqrt(square)
+        if not state.least_size < size < 1 / state.least_size:
+            return
+        state.misfit = math.sqrt(max(with_v[m].real - 2 * with_w[m].real + square, 0))
 
         # The second pass for v: v = V c + alpha v', which amends the column that made v.
         c = with_v[:m]
         alpha = math.sqrt(max(with_v[m].real - _dot(c, c).real, self._eps))
-        if m > self._opened_at:
-            column = hessenberg.H[m - 1, : m + 1]
-            hessenberg.put(m - 1, np.append(column[:m] + column[m] * c, column[m] * alpha))
+        if m > self.opened_at:
+            column = hessenberg.column(m - 1)
+            column[:m] += column[m].real * c
+            column[m] *= alpha
+            hessenberg.rotate(m - 1)
         new_v = np.append(-c, (1, 0)) / alpha
 
         # The first pass for w, with the norm of what is left by Pythagoras.
         h = np.append(with_w[:m], (with_w[m] - _dot(c, with_w[:m])) / alpha)
         left = square - _dot(h, h).real
-        cancelled = left < self._eps**0.375 * square
+        cancelled = left < state.cancels * square
         eta = size if cancelled else math.sqrt(left)
         new_w = (np.append(-h[:m], (0, 1)) - h[m] * new_v) / eta
         combine(np.array([new_v, new_w]), self.V[: m + 2], self.V[m : m + 2])
@@ -128,14 +193,9 @@ class Arnoldi:
             h, eta = h + again[:-1], again[-1].real
             # A z is then a multiple of v, near enough, and the formula above has cancelled too.
             own = h - np.append(c, alpha)
-            self.misfit = math.sqrt(_dot(own, own).real + eta**2)
-
-        if hessenberg.put(m, np.append(h, eta)) <= 16 * self._eps * size:
-            hessenberg.truncate(m)
-            return Outcome.DEPENDENT
-        if eta <= 2 * self._eps * size or m + 1 >= self._size:
-            return Outcome.EXHAUSTED
-        return Outcome.GREW
+            state.misfit = math.sqrt(_dot(own, own).real + eta**2)
+        hessenberg.column(m)[:] = np.append(h, eta)
+        state.eta, state.pivot = eta, hessenberg.rotate(m)
 
     def _sum(self, last: int, count: int) -> NDArray:
         return self._reducer.sum(dots(self.V[: last + 1], count).astype(self._wide, copy=False))

@@ -1,21 +1,23 @@
 """Krylov bases B_k for the inner solve. Each `extend` costs one reduction."""
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import native
 from ..machine.reductions import Reducer
-from ..native import RUN
+from ..native import RUN, address
 from ..native.dense import combine, dots
 from ..native.sketch import NoSketch, Sketch
-from ..native.storage import block, zeros
+from ..native.storage import block, stride_of, zeros
 from ..sparse.packed import PackedOperator
 from .operators import System
 from .recurrences import POWERS, Recurrence, powers
 from .settings import MOST_STEPS
+
+_POWERS = powers(MOST_STEPS)
 
 
 class Basis(ABC):
@@ -104,11 +106,12 @@ class PolynomialBasis(Basis):
     """b_k is p_k(A) v for a given recurrence, so no step waits for a reduction."""
 
     name = POWERS
+    equilibrated = False
 
     def __init__(self, system: System, reducer: Reducer, most: int) -> None:
         super().__init__(system, reducer, most, *self._shape(system))
         self._store = np.empty(0)
-        self.recurrence = powers(MOST_STEPS)
+        self.recurrence = _POWERS
         self._growth = 0.0
         """Of the vectors' norms in a step. Zero until it has been seen."""
 
@@ -117,7 +120,7 @@ class PolynomialBasis(Basis):
         self._growth = 0.0 if recurrence.name == POWERS else 1.0
 
     def forget(self) -> None:
-        self.use(powers(MOST_STEPS))
+        self.use(_POWERS)
 
     def start(self, v: NDArray, size: int, key: int, run: int = RUN) -> None:
         super().start(v, size, key, run)
@@ -181,10 +184,19 @@ class PolynomialBasis(Basis):
         B = self.B
         if not self.k:
             self._sketch.apply(B[0], sums[0])
-        finish = self._sketch.stepper(B, self.k, c.astype(B.dtype), sums[1:])
-        for i, (b, w) in enumerate(itertools.pairwise(B[self.k : self.k + len(c) + 1])):
-            self._system.apply_preconditioned(b, w)
-            finish(i)
+        system, sketch, c = self._system, self._sketch, c.astype(B.dtype)
+        if system.maps and sketch.pointer:
+            vectors = B.shape[1], address(B), stride_of(B), self.k, len(c), address(c)
+            steps, operator = (
+                native.kernel("mapped_steps", B.dtype),
+                system.maps.apply_preconditioned,
+            )
+            system.call(steps, operator, *vectors, sketch.pointer, address(sums[1]))
+            system.products += len(c)
+            return
+        for i, j in enumerate(range(self.k, self.k + len(c))):
+            system.apply_preconditioned(B[j], B[j + 1])
+            sketch.recur(B[j + 1], B[j], B[max(j - 1, 0)], c[i], sums[i + 1])
 
 
 class PackedBasis(PolynomialBasis):
@@ -197,7 +209,12 @@ class PackedBasis(PolynomialBasis):
     ) -> None:
         self.operator = operator
         super().__init__(system, reducer, most)
-        self._first = operator.layout.first
+        self._first, self.equilibrated = operator.layout.first, operator.equilibrated
+
+    def serves(self, operator: PackedOperator) -> bool:
+        return (
+            operator.layout is self.operator.layout and operator.equilibrated == self.equilibrated
+        )
 
     def correction(self, y: NDArray, z: NDArray) -> None:
         size = float(np.abs(y).max(initial=0)) or 1.0

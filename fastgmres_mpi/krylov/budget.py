@@ -38,6 +38,10 @@ def least_vectors(nest: int) -> int:
     return LEAST_VECTORS + (nest - 1) * _LEAST_A_LOOP
 
 
+def kept(cycle: int) -> int:
+    return 2 * cycle // 5
+
+
 def _most_useful(settings: Settings, size: int) -> int:
     """The `max_vectors` beyond which nothing changes."""
     inner, outer = min(settings.kmax, size) + 1, 2 * min(size, LONGEST_CYCLE) + 1
@@ -66,4 +70,4 @@ def divide(settings: Settings, size: int) -> Budget:
         free -= (settings.nest - 1) * (2 * nested + 1)
     cycle = 1 if settings.outer == "restarted" else (free - inner - 1) // 2
     cycle = max(min(cycle, size, LONGEST_CYCLE), 1)
-    return Budget(max(inner, 2), cycle, 2 * cycle // 5, nested)
+    return Budget(max(inner, 2), cycle, kept(cycle), nested)

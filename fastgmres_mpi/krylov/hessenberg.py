@@ -1,88 +1,111 @@
 """min ||g - H y|| for the upper Hessenberg H of an Arnoldi relation, by Givens rotations."""
 
+import ctypes
 import math
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from .. import native
+from ..native import address, structs
 from ..native.storage import zeros
+
+_EPS = float(np.finfo(float).eps)
+
+
+def _column(packed: NDArray, j: int) -> NDArray:
+    start = j * (j + 3) // 2
+    return packed[start : start + j + 2]
 
 
 class Hessenberg:
-    """The last column may be put again, because its second Gram-Schmidt pass comes late."""
+    """The last column may be rotated again, because its second Gram-Schmidt pass comes late."""
 
     def __init__(self, most: int, dtype: DTypeLike) -> None:
-        shape = most + 1, most + 2
-        # Row j of each holds column j.
-        self.H, self._R = (zeros(math.prod(shape), dtype, False).reshape(shape) for _ in range(2))
-        self.m = 0
-        self._rotations: list[tuple[float, complex]] = []
-        self._g: list[complex] = []
-        self._rest: list[complex] = []
-        """Entry j of the right-hand side, before rotation j."""
+        self._H, self._R = (zeros(most * (most + 3) // 2, dtype, False) for _ in range(2))
+        # Entry j of `_rest` is that of g, before rotation j.
+        small = self._sines, self._g, self._rest = np.zeros((3, most + 1), dtype)
+        real = self._cosines, self.residuals = np.zeros((2, most + 1))
+        self._struct = structs.Hessenberg(0, *map(address, (self._H, self._R, *small, *real)))
+        self.pointer = ctypes.addressof(self._struct)
+
+    @property
+    def m(self) -> int:
+        return self._struct.m
+
+    def column(self, j: int) -> NDArray:
+        """H's entries down to the subdiagonal, which is real."""
+        return _column(self._H, j)
 
     def keep(self, R: NDArray) -> None:
         """Let H be the triangle R over a row of zeros."""
-        self.m = m = len(R)
-        self.H[:m], self._R[:m, :m] = 0, R.T
-        self.H[:m, :m] = R.T
+        self.truncate(len(R))
+        for j in range(len(R)):
+            self.column(j)[:] = _column(self._R, j)[:] = np.append(R[: j + 1, j], 0)
 
     def start(self, g: NDArray) -> None:
         """Set the right-hand side, while H is still a triangle."""
-        self._rotations = [(1.0, 0.0)] * self.m
-        self._rest = g.tolist()
-        self._g = self._rest[:-1]
+        m = self.m
+        if m:
+            self._cosines[:m], self._sines[:m], self._g[:m] = 1, 0, g[:m]
+        self._rest[m], self.residuals[m] = g[m], abs(g[m])
 
-    def put(self, j: int, column: NDArray) -> float:
-        """Make `column` the last one, number j. Returns its distance from the span of the rest."""
-        self.H[j, : j + 2], self.H[j, j + 2 :] = column, 0
-        self.truncate(j)
-        h = column.tolist()
-        for i, (c, s) in enumerate(self._rotations):
+    def rotate(self, j: int) -> float:
+        """Make column j the last one. Returns its distance from the span of the rest."""
+        h, rest = self.column(j).tolist(), self._rest[j].item()
+        for i, (c, s) in enumerate(
+            zip(self._cosines[:j].tolist(), self._sines.tolist(), strict=False)
+        ):
             h[i], h[i + 1] = c * h[i] + s * h[i + 1], c * h[i + 1] - s.conjugate() * h[i]
-        size = math.hypot(abs(h[j]), abs(h[j + 1]))
+        size = math.hypot(abs(h[j]), h[j + 1].real)
         phase = h[j] / abs(h[j]) if h[j] else 1.0
-        c, s = (abs(h[j]) / size, phase * h[j + 1].conjugate() / size) if size else (0.0, 1.0)
+        c, s = (abs(h[j]) / size, h[j + 1].real / size) if size else (0.0, 1.0)
         h[j] = phase * size
-        self._R[j, : j + 1] = h[:-1]
-        self._rotations.append((c, s))
-        self._g.append(c * self._rest[j])
-        self._rest.append(-s.conjugate() * self._rest[j])
-        self.m = j + 1
+        _column(self._R, j)[:] = h
+        self._cosines[j], self._sines[j] = c, phase * s
+        self._g[j], self._rest[j + 1] = c * rest, -(phase * s).conjugate() * rest
+        self.residuals[j + 1] = s * self.residuals[j]
+        self.truncate(j + 1)
         return size
 
     def truncate(self, m: int) -> None:
-        del self._rotations[m:], self._g[m:], self._rest[m + 1 :]
-        self.m = m
+        self._struct.m = m
 
     @property
     def matrix(self) -> NDArray:
-        return self.H[: self.m, : self.m + 1].T
+        H = np.zeros((self.m, self.m + 1), self._H.dtype)
+        H[np.tri(self.m, self.m + 1, 1, dtype=bool)] = self._H[: self.m * (self.m + 3) // 2]
+        return H.T
 
     @property
     def residual(self) -> float:
-        return abs(self._rest[-1])
+        return self.residuals.item(self._struct.m)
 
     @property
     def fom_residual(self) -> float:
         """Of the square system H_m y = g: h_(m+1,m) |y_m|. Infinite where H_m is singular."""
-        c = self._rotations[-1][0] if self.m else 1.0
-        return self.residual / c if c > np.finfo(float).eps else math.inf
+        c = self._cosines.item(self.m - 1) if self.m else 1.0
+        return self.residual / c if c > _EPS else math.inf
 
     def solve(self) -> NDArray:
-        return self._back_substitute(self._g)
+        return self._back_substitute(self._g[: self.m].copy())
 
     def solve_fom(self) -> NDArray:
         """The square system's solution, for the last m at which it has one."""
         m = self.m
-        while m and self._rotations[m - 1][0] <= np.finfo(float).eps:
+        while m and self._cosines[m - 1] <= _EPS:
             m -= 1
-        last = [self._rest[m - 1] / self._rotations[m - 1][0]] if m else []
-        return self._back_substitute(self._g[: m - len(last)] + last)
+        g = self._g[:m].copy()
+        if m:
+            g[-1] /= self._cosines[m - 1] ** 2
+        return self._back_substitute(g)
 
-    def _back_substitute(self, g: list[complex]) -> NDArray:
-        y = np.array(g, self._R.dtype)
+    def _back_substitute(self, y: NDArray) -> NDArray:
+        if native.compiled:
+            native.routine("back_substitute", y.dtype)(self.pointer, len(y), address(y))
+            return y
         for j in reversed(range(len(y))):
-            y[j] /= self._R[j, j]
-            y[:j] -= y[j] * self._R[j, :j]
+            r = _column(self._R, j)
+            y[j] /= r[j]
+            y[:j] -= y[j] * r[:j]
         return y

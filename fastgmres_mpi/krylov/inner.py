@@ -1,24 +1,17 @@
 """The inner solvers: z is an approximate solution of A z = v, for a unit vector v."""
 
-from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
-import numpy as np
 from numpy.typing import NDArray
 
 from ..machine.reductions import Reducer
 from ..native.dense import combine
-from ..native.qr import GrowingQR
 from .arnoldi import Arnoldi, Outcome
-from .operators import System
+from .operators import Change, System
 from .strategy import Strategy
 
-# By this step, orthogonalising costs about two multilevel cycles.
-_SINGLE_STEPS = 40
 
-
-@dataclass(frozen=True)
-class InnerSolve:
+class InnerSolve(NamedTuple):
     k: int
     stopped_by: str
     residual: float | None
@@ -30,7 +23,7 @@ class InnerSolve:
 
 
 class InnerSolver(Protocol):
-    def begin(self, new_operator: bool) -> None:
+    def begin(self, change: Change) -> None:
         """Called before each outer solve."""
 
     def solve(self, v: NDArray, z: NDArray, target: float) -> InnerSolve:
@@ -46,12 +39,12 @@ class InnerSolver(Protocol):
 class SketchedGMRES:
     """The paper's section 3. The strategy picks the basis, the limits and the batches."""
 
-    def __init__(self, strategy: Strategy, qr: GrowingQR, reducer: Reducer) -> None:
-        self._strategy, self._qr, self._reducer = strategy, qr, reducer
+    def __init__(self, strategy: Strategy, reducer: Reducer) -> None:
+        self._strategy, self._reducer = strategy, reducer
         self.begin, self.review, self.retreat = strategy.begin, strategy.review, strategy.retreat
 
     def solve(self, v: NDArray, z: NDArray, target: float) -> InnerSolve:
-        strategy, qr = self._strategy, self._qr
+        strategy, qr = self._strategy, self._strategy.qr
         basis = strategy.start(v, target)
         stopped_by = None
         while not stopped_by:
@@ -65,7 +58,7 @@ class SketchedGMRES:
                 stopped_by = "C3"
             elif qr.k < basis.k or strategy.near_cond_limit():
                 stopped_by = "C2"
-            elif qr.k >= strategy.kmax or strategy.has_better_use():
+            elif qr.k >= strategy.kmax:
                 stopped_by = "C1"
             elif self._reducer.stop:
                 stopped_by = "interrupt"
@@ -73,37 +66,6 @@ class SketchedGMRES:
         residual = strategy.finish(stopped_by)
         basis.correction(qr.solve(), z)  # z = B_k y, with y = (S A B_k)^+ S v
         return InnerSolve(qr.k, stopped_by, residual, condition, name, basis.packed, True)
-
-
-class SingleStepsFirst:
-    """With a strong preconditioner, z = R v: plain flexible GMRES, which wastes no application.
-
-    Its passes over V grow with each step, so a solve that proves long goes on with `inner`.
-    """
-
-    def __init__(self, system: System, inner: InnerSolver) -> None:
-        self._system, self._inner = system, inner
-
-    def begin(self, new_operator: bool) -> None:
-        self._left = _SINGLE_STEPS if self._system.strong else 0
-        self._inner.begin(new_operator)
-
-    def solve(self, v: NDArray, z: NDArray, target: float) -> InnerSolve:
-        self._single = self._left > 0
-        self._system.let_vary(self._single)
-        if not self._single:
-            return self._inner.solve(v, z, target)
-        self._left -= 1
-        self._system.precondition(v, z)
-        return InnerSolve(1, "C1", None)
-
-    def review(self, misfit: float, reduction: float) -> None:
-        if not self._single:
-            self._inner.review(misfit, reduction)
-
-    def retreat(self) -> None:
-        if not self._single:
-            self._inner.retreat()
 
 
 class GMRES:
@@ -115,7 +77,7 @@ class GMRES:
 
     def solve(self, v: NDArray, z: NDArray, target: float) -> InnerSolve:
         arnoldi, hessenberg = self._arnoldi, self._arnoldi.hessenberg
-        hessenberg.keep(np.empty((0, 0)))
+        hessenberg.truncate(0)
         arnoldi.open(v, 1.0)
         stopped_by = None
         while not stopped_by:
@@ -131,7 +93,7 @@ class GMRES:
         self._system.precondition(arnoldi.v, z)
         return InnerSolve(arnoldi.m, stopped_by, hessenberg.residual)
 
-    def begin(self, new_operator: bool) -> None:
+    def begin(self, change: Change) -> None:
         """It carries nothing from one solve to the next."""
 
     def review(self, misfit: float, reduction: float) -> None:

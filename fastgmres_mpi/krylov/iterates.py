@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..machine.reductions import Reducer
+from ..native.dense import divide
 from ..native.storage import block
 from .operators import System
 from .outer import FGMRES
@@ -24,16 +25,38 @@ class Iterates:
     ) -> None:
         self._system, self._reducer, self._space, self._method = system, reducer, space, method
         self.x0, self.best, self.trial, self.r = block(4, system.length, system.dtype)
-        self.best_norm = math.inf
+        self.best_norm, self._leapt = math.inf, False
 
-    def begin(self, has_guess: bool) -> float:
-        """Start from the guess in `best`, or from zero. Returns the norm of zero's residual."""
+    def begin(self, has_guess: bool) -> None:
+        """Start from the guess in `best`, or from zero."""
         if not has_guess:
             self.best[:] = 0
-        reference = self._recompute(None)
-        self.best_norm = self._recompute(self.best) if has_guess else reference
+        self.best_norm = self._recompute(self.best if has_guess else None)
         self.x0[:] = self.best
-        return reference
+
+    def reference(self) -> float:
+        """The norm of zero's residual. It spends `trial`."""
+        self._system.residual(None, self.trial)
+        return self._reducer.norm(self.trial)
+
+    def leap(self, tol: float) -> None:
+        """Sets z = v and w = L A z for a solve's first step, from the audit of x_0 + r.
+
+        If L is exact, that x will do, and L is applied no more often than by GMRES.
+        """
+        space = self._space
+        np.add(self.x0, self.r, out=self.trial)
+        self._leapt = (norm := self._recompute(self.trial)) <= tol
+        if self._leapt:
+            self.best[:], self.best_norm = self.trial, norm
+        space.z[:] = space.v
+        divide(self.r, -space.hessenberg.residual, space.w)
+        np.add(space.w, space.v, out=space.w)  # w = (r - r') / beta
+
+    def trust(self, norm: float) -> float:
+        """Take x_m without an audit, for a caller who asks for no norm."""
+        self.best[:], self.best_norm = self.latest(), norm
+        return norm
 
     def latest(self) -> NDArray:
         """x_m = x_0 + Z_m y"""
@@ -42,6 +65,9 @@ class Iterates:
 
     def audit(self, expected: float, tol: float, watchdog: Watchdog) -> float:
         """||b - A x_m||, where the recurrence says `expected`. x_m is kept if it is the best."""
+        if self._leapt:
+            self._leapt = False
+            return self.best_norm
         with self._system.phase("Audit"):
             norm = self._recompute(self.latest())
         credible = norm <= tol or watchdog.credible(norm, expected, self.best_norm)
@@ -76,4 +102,4 @@ class Iterates:
 
     def _recompute(self, x: NDArray | None) -> float:
         self._system.residual(x, self.r)
-        return self._reducer.norm(self.r, x is None or bool(np.isfinite(x).all()))
+        return self._reducer.norm(self.r, also=x)

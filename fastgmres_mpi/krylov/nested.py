@@ -6,7 +6,7 @@ from ..machine.reductions import Reducer
 from ..native.dense import combine
 from .arnoldi import Outcome
 from .inner import InnerSolve, InnerSolver
-from .operators import System
+from .operators import Change, System
 from .outer import FGMRES
 from .space import SearchSpace
 
@@ -19,9 +19,9 @@ class NestedFGMRES:
         self._space = SearchSpace(system, reducer, most)
         self._method = FGMRES(system, self._space, inner)
 
-    def begin(self, new_operator: bool) -> None:
+    def begin(self, change: Change) -> None:
         self._most = self._space.most
-        self._inner.begin(new_operator)
+        self._inner.begin(change)
 
     def solve(self, v: NDArray, z: NDArray, target: float) -> InnerSolve:
         space, hessenberg = self._space, self._space.hessenberg

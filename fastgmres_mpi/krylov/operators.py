@@ -1,12 +1,30 @@
 """What the method needs to know of a linear system."""
 
+from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import Protocol
+from enum import IntEnum
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..sparse.packed import PackedOperator
+
+
+class Change(IntEnum):
+    """Of the operators, since the last solve."""
+
+    NONE = 0
+    VALUES = 1
+    ALL = 2
+
+
+class Maps(NamedTuple):
+    """The methods of a System by the same names, as addresses of Maps for the C code."""
+
+    precondition: int
+    apply: int
+    apply_preconditioned: int
 
 
 class System(Protocol):
@@ -23,6 +41,13 @@ class System(Protocol):
     products: int
     strong: bool
     """Whether the preconditioner is known to finish most solves in a few dozen applications."""
+    entries: float
+    """About how many L A R reads, for each row."""
+    dear: bool
+    """Whether that is only a guess, for L A R is itself a solver or a user's model."""
+    on_left: bool
+    """Whether L is a preconditioner, and R is none."""
+    maps: Maps | None
 
     def residual(self, x: NDArray | None, r: NDArray) -> None:
         """r = L (b - A x), where None stands for zero."""
@@ -36,6 +61,9 @@ class System(Protocol):
     def apply_preconditioned(self, y: NDArray, w: NDArray) -> None:
         """w = L A R y"""
 
+    def call(self, function: Callable[..., int], *arguments: object) -> None:
+        """Run C code that uses `maps`, and raise the error that it returns."""
+
     def let_vary(self, allowed: bool) -> None:
         """Whether R may differ from one application to the next. At first it may not."""
 
@@ -43,7 +71,7 @@ class System(Protocol):
         """Marks a stretch of work for a profiler."""
 
     def packing_cost(self) -> float:
-        """Products in which `packed` would repay itself: infinite if it can't be made."""
+        """Of `packed`, in products: infinite if it can't be made, and zero if it is at hand."""
 
     def packed(self, horizon: float) -> PackedOperator | None:
         """A cheap copy of L A R, if one can be made that repays itself in `horizon` products."""

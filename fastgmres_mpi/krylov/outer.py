@@ -1,7 +1,8 @@
 """The outer methods: the paper's Algorithm 1 (FGMRES, FFOM) and Algorithm 2 (restarting)."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +13,7 @@ from .operators import System
 from .space import SearchSpace
 
 
-@dataclass(frozen=True)
-class Advance:
+class Advance(NamedTuple):
     """One outer step, by the recurrence's own account."""
 
     outcome: Outcome
@@ -54,15 +54,31 @@ class FGMRES:
             system.precondition(space.v, space.z)
             outcome = self._absorb()
         self._inner.review(misfit, hessenberg.residual / before)
+        return self._advance(outcome, inner, space.misfit, before, ffom_before)
 
-        valid = self._delta < 1
-        self._delta = space.misfit / math.sqrt(1 - self._delta**2) if valid else math.inf
-        bounds = ffom_before * space.misfit, before * self._delta
-        ffom = hessenberg.fom_residual
-        return Advance(outcome, inner, space.misfit, self._residual(), ffom, *bounds)
+    def step_by(self, run: Callable[[float], tuple[Outcome, InnerSolve]], tol: float) -> Advance:
+        """A step that `run` takes in the space itself, with a column for each of its products."""
+        hessenberg = self._hessenberg
+        before, ffom_before = hessenberg.residual, hessenberg.fom_residual
+        outcome, inner = run(tol)
+        if inner.k == 1:
+            return self._advance(outcome, inner, self._space.misfit, before, ffom_before)
+        # Together they act as one inner solve from the residual.
+        advance = self._advance(outcome, inner, hessenberg.residual / before, before, ffom_before)
+        last = hessenberg.residuals.item(max(hessenberg.m - 1, self._space.opened_at))
+        self._delta = hessenberg.residual / last if last else 0.0
+        return advance
 
     def iterate(self, x0: NDArray, x: NDArray) -> None:
         self._space.extend(self._hessenberg.solve(), x0, x)
+
+    def _advance(
+        self, outcome: Outcome, inner: InnerSolve, misfit: float, before: float, ffom_before: float
+    ) -> Advance:
+        self._delta = misfit / math.sqrt(1 - self._delta**2) if self._delta < 1 else math.inf
+        bounds = ffom_before * misfit, before * self._delta
+        ffom = self._hessenberg.fom_residual
+        return Advance(outcome, inner, misfit, self._residual(), ffom, *bounds)
 
     def _residual(self) -> float:
         return self._hessenberg.residual

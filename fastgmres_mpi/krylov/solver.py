@@ -3,23 +3,21 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from enum import Enum, auto
-from typing import Protocol
+from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from ..machine.reductions import Reducer
-from ..native.qr import GrowingQR
 from . import budget
 from .adaptive import Adaptive
 from .arnoldi import Outcome
-from .inner import GMRES, InnerSolver, SingleStepsFirst, SketchedGMRES
+from .inner import GMRES, InnerSolver, SketchedGMRES
 from .iterates import Iterates
 from .nested import NestedFGMRES
-from .operators import System
+from .observers import Ending, Observer, Test
+from .operators import Change, System
 from .outer import METHODS, Advance
+from .plain import PlainSteps
 from .records import Step
 from .settings import Settings
 from .space import SearchSpace
@@ -28,52 +26,15 @@ from .watchdog import Watchdog
 
 # Directions carried to the next right-hand side or into a checkpoint.
 CARRIED = 40
+# For a new operator each costs a product, so one is kept for every so many of the last solve.
+_PRODUCTS_FOR_ONE_CARRIED = 10
 # A true residual this many times the recurrence's shows that A Z = V H no longer holds well enough.
 _DRIFT = 2
 # C3 needs a target. If the user's test wants more than the tolerances say, aim this much lower.
 _FURTHER = 1e-3
 
 
-class Ending(Enum):
-    JUDGED = auto()
-    """The observer's test gave a verdict on a recomputed residual."""
-    EXACT = auto()
-    MAX_IT = auto()
-    STALLED = auto()
-    NOT_FINITE = auto()
-    STOPPED = auto()
-    GAVE_WAY = auto()
-    """To another preconditioner, as the observer wished."""
-    NO_PRECONDITIONER = auto()
-
-
-class Observer(Protocol):
-    @property
-    def max_it(self) -> int: ...
-
-    def begin(self, norm: float, reference: float) -> bool:
-        """`judge` for iteration 0. The reference is the norm of b's own residual, if not zero."""
-
-    def tolerance(self, reference: float) -> float:
-        """The norm at which `judge` is expected to be content. Only speed depends on it."""
-
-    def judge(self, iteration: int, norm: float) -> bool:
-        """Whether to end here."""
-
-    def restless(self, products: int, norm: float, tol: float) -> bool:
-        """Whether to give way to another preconditioner. Asked at the start and at each step."""
-
-    def owes_step(self) -> bool:
-        """Whether so dear a set-up has just ended that a wish to stop must wait for one step."""
-
-    def report(self, iteration: int, norm: float, step: Step | None) -> None: ...
-
-    def save(self) -> None:
-        """A rank has asked for a checkpoint, and `Solver.best` is up to date."""
-
-
-@dataclass(frozen=True)
-class _Claim:
+class _Claim(NamedTuple):
     """Where the recurrence says that a step has left the solve."""
 
     norm: float
@@ -90,65 +51,76 @@ class Solver:
         self._system, self._reducer, self._settings = system, reducer, settings
         self.budget = budget.divide(settings, system.size)
         self.space = SearchSpace(system, reducer, self.budget.cycle)
-        self._inner = self._make_inner()
+        self._inner, strategy = self._make_inner()
         for _ in range(settings.nest - 1):
             self._inner = NestedFGMRES(system, reducer, self.budget.nested, self._inner)
         self._method = METHODS[settings.outer](system, self.space, self._inner)
         self._iterates = Iterates(system, reducer, self.space, self._method)
         self.best = self._iterates.best
         self._mid_cycle = False
+        self._plain: PlainSteps | None = None
+        if (
+            isinstance(strategy, Adaptive)
+            and settings.basis == "auto"
+            and settings.outer != "restarted"
+        ):
+            self._plain = PlainSteps(
+                system, reducer, self.space, self._iterates, strategy, settings
+            )
+        self._products = 0
+        """Of the last solve. Zero in a new workspace."""
+        self._used = False
 
     @property
     def best_norm(self) -> float:
         return self._iterates.best_norm
 
-    def _make_inner(self) -> InnerSolver:
+    def _make_inner(self) -> tuple[InnerSolver, Strategy | None]:
         system, reducer, settings = self._system, self._reducer, self._settings
         vectors = self.budget.inner_vectors
         if settings.inner == "gmres":
-            return GMRES(system, reducer, vectors - 1)
-        rows, columns = min(settings.sketch_size, system.size), min(settings.kmax, system.size)
-        qr = GrowingQR(rows, max(columns, 1), np.result_type(system.dtype, np.float64))
+            return GMRES(system, reducer, vectors - 1), None
         kind = Strategy if settings.basis == "arnoldi" else Adaptive
-        inner = SketchedGMRES(kind(system, reducer, qr, settings, vectors), qr, reducer)
-        free_to_choose = settings.basis == "auto" and settings.outer != "restarted"
-        return SingleStepsFirst(system, inner) if free_to_choose else inner
+        strategy = kind(system, reducer, settings, vectors)
+        return SketchedGMRES(strategy, reducer), strategy
 
     def solve(
         self,
         has_guess: bool,
         observer: Observer,
-        new_operator: bool,
+        change: Change,
         directions: Iterable[NDArray] | None = None,
     ) -> Ending:
         """`best` holds any guess, and then the answer, whose recomputed norm is `best_norm`."""
         self._began, self._iteration = time.perf_counter(), 0
-        self._inner.begin(new_operator)
-        self.reference = self._iterates.begin(has_guess) or self.best_norm
-        self._carry_over(new_operator, directions)
-        judged = observer.begin(self.best_norm, self.reference)
+        self._iterates.begin(has_guess)
+        self._carry_over(change, directions)
+        reference = self.reference if has_guess else None
+        judged, self._tol = observer.begin(self.best_norm, reference)
         observer.report(0, self.best_norm, None)
-        self._tol = observer.tolerance(self.reference)
-        return self._run(observer, judged)
+        return self._run(observer, change, judged)
+
+    def reference(self) -> float:
+        """The norm of b's own residual, unless that is zero."""
+        return self._iterates.reference() or self.best_norm
 
     def hand_over(self) -> Callable[["Solver"], None]:
         """Prepares a new solver to `go_on`, when this one and its memory are gone."""
         best, norm = self.best.copy(), self.best_norm
-        progress = self._began, self._iteration, self.reference, self._tol
+        progress = self._began, self._iteration, self._tol
 
         def take_over(new: Solver) -> None:
             new.best[:], new._iterates.best_norm = best, norm
-            new._began, new._iteration, new.reference, new._tol = progress
+            new._began, new._iteration, new._tol = progress
 
         return take_over
 
-    def go_on(self, observer: Observer, new_preconditioner: bool) -> Ending:
+    def go_on(self, observer: Observer, change: Change) -> Ending:
         """The same solve from its best x. Only a right preconditioner may have changed."""
-        self._inner.begin(new_preconditioner)
         self._iterates.restart(math.inf)
         with self._system.phase("Deflate"):
             self.space.deflate(self.budget.keep)
-        return self._run(observer, False)
+        return self._run(observer, change, False)
 
     def current(self) -> NDArray:
         """The iterate of the latest step."""
@@ -159,35 +131,42 @@ class Solver:
         with self._system.phase("Deflate"):
             return self.space.deflation_vectors(count, self._iterates.trial)
 
-    def _run(self, observer: Observer, judged: bool) -> Ending:
+    def _run(self, observer: Observer, change: Change, judged: bool) -> Ending:
+        change, self._used = change if self._used else Change.ALL, True
+        self._inner.begin(change)
+        if plain := self._plain:
+            plain.begin(change, observer)
         self._observer, self._norm = observer, self.best_norm
+        first, products = self.best_norm, self._system.products
         self._watchdog = Watchdog(self._norm, self._system)
         try:
             self._restless = observer.restless(self._system.products, self._norm, self._tol)
             ending = self._ending(judged)
-            if (
-                ending is Ending.STOPPED
-                and observer.owes_step()
-                and self._iteration < observer.max_it
-            ):
+            if ending is Ending.STOPPED and observer.owes_step() and not self._is_last():
                 ending = None
             while not ending:
                 ending = self._cycle()
+            self._products = self._system.products - products
+            if plain and 0 < self.best_norm < first:
+                plain.end(
+                    self._products, math.log(first) - math.log(max(self.best_norm, self._tol))
+                )
             return ending
         finally:
             self._mid_cycle = False
             del self._observer  # it holds the caller's objects
 
-    def _carry_over(self, new_operator: bool, directions: Iterable[NDArray] | None) -> None:
+    def _carry_over(self, change: Change, directions: Iterable[NDArray] | None) -> None:
         space, keep = self.space, self.budget.keep
         if self._settings.recycle:
+            affordable = self._products // _PRODUCTS_FOR_ONE_CARRIED if change else CARRIED
             with self._system.phase("Deflate"):
-                space.deflate(min(keep, CARRIED))
+                space.deflate(min(keep, CARRIED, affordable))
         else:
             space.deflate(0)
         if directions is not None:
             space.adopt(directions, min(keep, CARRIED))
-        elif new_operator and space.m:
+        elif change and space.m:
             space.adopt(space.Z[: space.m], space.m)
 
     def _cycle(self) -> Ending | None:
@@ -195,7 +174,7 @@ class Solver:
         self._method.open(self._iterates.r, self._norm)  # v_1 = r_0 / beta
         self._watchdog.open(self._norm, self.best_norm)
         while True:  # for j = 1, ..., m
-            advance = self._method.step(self._tol)  # z_j, w = A z_j, column j of H, v_(j+1)
+            advance = self._step()  # z_j, w = A z_j, column j of H, v_(j+1)
             if advance.outcome is Outcome.NOT_FINITE:
                 self._iterates.audit(self.space.hessenberg.residual, self._tol, self._watchdog)
                 return Ending.NOT_FINITE
@@ -228,6 +207,11 @@ class Solver:
                 return None
             self._save_if_asked()
 
+    def _step(self) -> Advance:
+        if self._plain and self._plain.wanted(self._tol):
+            return self._method.step_by(self._plain.run, self._tol)
+        return self._method.step(self._tol)
+
     def _claim(self, advance: Advance) -> _Claim:
         # An audit may have reported less than the recurrence now says, and FGMRES never rises.
         norm = min(advance.residual, self._norm) if self._method.monotone else advance.residual
@@ -236,7 +220,7 @@ class Solver:
             converged=norm <= self._tol,
             stalled=self._watchdog.stalled(norm),
             broke_down=advance.outcome is not Outcome.GREW,
-            full=self.space.m == self.space.most,
+            full=self.space.m == self.space.most or bool(self._plain and self._plain.full),
         )
 
     def _needs_audit(self, claim: _Claim) -> bool:
@@ -244,12 +228,17 @@ class Solver:
         if claim.converged or claim.stalled or claim.broke_down or claim.full:
             return True
         wished = self._reducer.stop or self._reducer.save or self._restless
-        last = self._iteration >= self._observer.max_it
-        return self._watchdog.audit_due(claim.norm) or wished or last
+        return self._watchdog.audit_due(claim.norm) or wished or self._is_last()
+
+    def _is_last(self) -> bool:
+        return self._iteration >= self._observer.max_it
 
     def _audit(self, advance: Advance) -> tuple[float, float]:
         """The step's true residual norm, infinite if it was undone; and the norm to report."""
         iterates = self._iterates
+        if self._observer.test is Test.COUNT_WITHOUT_NORMS and self._is_last():
+            self._mid_cycle = False
+            return iterates.trust(advance.residual), advance.residual
         true_norm = iterates.audit(advance.residual, self._tol, self._watchdog)
         if iterates.gain_was_false(advance.residual, true_norm):
             iterates.salvage(self._tol, self._watchdog)
@@ -269,9 +258,11 @@ class Solver:
 
     def _restart(self, true_norm: float, setback: bool) -> None:
         """A space that led to a setback is not worth keeping."""
-        self._norm = self._iterates.restart(true_norm)
+        self._norm, keep = self._iterates.restart(true_norm), self.budget.keep
+        if self._plain and self._plain.full:
+            keep = budget.kept(self.space.m)
         with self._system.phase("Deflate"):
-            self.space.deflate(0 if setback else self.budget.keep)
+            self.space.deflate(0 if setback else keep)
         self._mid_cycle = False
         self._save_if_asked()
 
@@ -281,12 +272,13 @@ class Solver:
             self._reducer.save = False
 
     def _ending(self, judged: bool) -> Ending | None:
+        if judged and self.best_norm < math.inf:
+            return Ending.JUDGED
         endings = (
             (self.best_norm == math.inf, Ending.NOT_FINITE),
-            (judged, Ending.JUDGED),
             (self.best_norm == 0, Ending.EXACT),
             (self._reducer.stop, Ending.STOPPED),
-            (self._iteration >= self._observer.max_it, Ending.MAX_IT),
+            (self._is_last(), Ending.MAX_IT),
             (self._restless, Ending.GAVE_WAY),
         )
         return next((ending for holds, ending in endings if holds), None)

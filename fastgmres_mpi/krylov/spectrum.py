@@ -41,11 +41,19 @@ class Spectrum:
         trusted = np.count_nonzero(qr.conditions[1 : qr.k + 1] < _TRUSTED_ERROR / basis.eps)
         if self._wait > 0 or trusted < 2:
             return
-        kind, sketches = self._kind(), basis.sketches(min(int(trusted), _MOST_RITZ_VALUES))
+        self._refit(basis, *basis.sketches(min(int(trusted), _MOST_RITZ_VALUES)))
+
+    def learn_from_arnoldi(self, basis: PolynomialBasis, H: NDArray) -> None:
+        """In V's coordinates, the basis is the identity, and its product with A is H."""
+        k = min(H.shape[1], _MOST_RITZ_VALUES)
+        self._refit(basis, np.eye(k, k + 1, dtype=H.dtype), H[: k + 1, :k].T)
+
+    def _refit(self, basis: PolynomialBasis, SB: NDArray, SAB: NDArray) -> None:
+        kind = self._kind()
         if kind == POWERS:
             basis.forget()
         else:
-            self._points, recurrence = self._reducer.agreed(lambda: self._fit(kind, *sketches))
+            self._points, recurrence = self._reducer.agreed(lambda: self._fit(kind, SB, SAB))
             basis.use(recurrence or basis.recurrence)
         self._fits += 1
         self._wait = 2 ** max(self._fits - _EAGER_FITS, 0)

@@ -10,7 +10,7 @@ from ..native import RUN
 from ..native.qr import GrowingQR
 from ..native.sketch import mix
 from .bases import Basis, PolynomialBasis, TruncatedArnoldi
-from .operators import System
+from .operators import Change, System
 from .settings import Settings
 
 _CAUTION = 1e-4  # each retreat multiplies the condition limit by this
@@ -25,10 +25,10 @@ _SETTLED = 8  # steps before the condition number's growth is trusted to end a s
 class Strategy:
     """The paper's choices: powers or truncated Arnoldi, as long as C1 and C2 allow."""
 
-    def __init__(
-        self, system: System, reducer: Reducer, qr: GrowingQR, settings: Settings, vectors: int
-    ) -> None:
-        self._system, self._reducer, self._qr, self._settings = system, reducer, qr, settings
+    def __init__(self, system: System, reducer: Reducer, settings: Settings, vectors: int) -> None:
+        self._system, self._reducer, self._settings = system, reducer, settings
+        rows, columns = min(settings.sketch_size, system.size), min(settings.kmax, system.size)
+        self.qr = GrowingQR(rows, max(columns, 1), np.result_type(system.dtype, np.float64))
         self._vectors = vectors
         self._run = 1 if settings.basis == "arnoldi" and settings.batch == 1 else RUN
         self._most = max(min(settings.kmax, system.size, vectors - 1), 1)
@@ -42,9 +42,9 @@ class Strategy:
         self._reach = 0
         """Where the last inner solve met the condition limit; zero if it didn't."""
 
-    def begin(self, new_operator: bool) -> None:
+    def begin(self, change: Change) -> None:
         self._solves = self._retreats = 0
-        if new_operator:
+        if change:
             self._curve, self._reach = np.ones(1), 0
             self._basis.forget()
 
@@ -58,7 +58,7 @@ class Strategy:
 
     def goal(self) -> float:
         """The sketched residual that satisfies C3."""
-        return self._target * self._qr.residuals[0] / self._optimism(self._basis.k)
+        return self._target * self.qr.residuals[0] / self._optimism(self._basis.k)
 
     def batch(self) -> int:
         """Steps to take before the next reduction: as many as seem sure to be used."""
@@ -76,13 +76,9 @@ class Strategy:
             return False
         return self._steps_to_cond_limit() < 1 + k / _STEPS_FOR_ONE_MORE
 
-    def has_better_use(self) -> bool:
-        """Whether the products should go to a new inner solve instead."""
-        return False
-
     def finish(self, stopped_by: str) -> float:
         """Note how the solve went. Returns its relative sketched residual."""
-        qr = self._qr
+        qr = self.qr
         self._curve = qr.residuals[: qr.k + 1] / qr.residuals[0] if qr.k else np.ones(1)
         self._reach = qr.k if stopped_by == "C2" else 0
         return float(self._curve[-1])
@@ -106,7 +102,7 @@ class Strategy:
 
     def _steps_to_target(self) -> float:
         """At the recent rate, or as the last solve went."""
-        k, residuals = self._basis.k, self._qr.residuals
+        k, residuals = self._basis.k, self.qr.residuals
         if not k:
             return np.count_nonzero(self._curve > self._target) + (
                 math.inf if self._curve[-1] > self._target else 0
@@ -115,7 +111,7 @@ class Strategy:
         return math.log(residuals[k] / self.goal()) / fall if fall > 0 else math.inf
 
     def _steps_to_cond_limit(self) -> float:
-        k, conditions = self._basis.k, self._qr.conditions
+        k, conditions = self._basis.k, self.qr.conditions
         if k < 2:
             return self._reach or math.inf
         growth = math.log(conditions[k] / conditions[k // 2]) / (k - k // 2)

@@ -1,6 +1,7 @@
 """Every collective of a solve goes through one object, which counts them."""
 
 import math
+from array import array
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,6 +13,10 @@ from .threads import one_blas_thread
 T = TypeVar("T")
 
 _RANGE = 2.0**600
+# A rank's sum of squares is sound from this to its reciprocal, by the letter of the real type.
+_SAFE = {letter: math.sqrt(np.finfo(letter).tiny) for letter in "fd"}
+# For longer vectors BLAS starts threads, which would compete with the other ranks.
+_UNTHREADED = 8192
 
 
 def _no_wishes() -> tuple[bool, bool]:
@@ -19,9 +24,10 @@ def _no_wishes() -> tuple[bool, bool]:
 
 
 def _square(x: NDArray) -> float:
-    """Without BLAS, whose threads would compete with the other ranks."""
+    if len(x) < _UNTHREADED:
+        return float(np.vdot(x, x).real)
     parts = x.view(x.real.dtype)
-    return np.einsum("i,i", parts, parts)
+    return float(np.einsum("i,i", parts, parts))
 
 
 class Reducer:
@@ -38,33 +44,46 @@ class Reducer:
     def begin(self, wishes: Callable[[], tuple[bool, bool]] | None) -> None:
         self.count = 0
         self.stop = self.save = False
-        self._wishes = wishes or _no_wishes
+        self.wishes, self.heeds = wishes or _no_wishes, bool(wishes)
+
+    def note(self, sums: int, stop: float, save: float) -> None:
+        """Of sums over all ranks, and the wishes that they carried."""
+        self.count += sums
+        self.stop |= bool(stop)
+        self.save |= bool(save)
 
     def sum(self, local: NDArray, dtype: np.dtype | None = None) -> NDArray:
         """In `dtype`, if the values are worth no more than that."""
-        self.count += 1
         total = message = np.empty(local.size + 2, dtype if dtype is not None else local.dtype)
-        message[:-2], message[-2:] = local.reshape(-1), self._wishes()
+        message[:-2], message[-2:] = local.reshape(-1), self.wishes()
         if not self._alone:
             total = np.empty_like(message)
             self.comm.Allreduce(message, total)
-        self.stop |= bool(total[-2])
-        self.save |= bool(total[-1])
+        self.note(1, total[-2], total[-1])
         return total[:-2].reshape(local.shape)
 
-    def norm(self, x: NDArray, also_finite: bool = True) -> float:
-        """||x|| over the whole exponent range; infinite unless everything is finite."""
-        squares = np.zeros(3)
-        squares[1] = _square(x) if also_finite else math.inf
-        safe = math.sqrt(np.finfo(x.dtype).tiny)
-        if also_finite and not safe < squares[1] < 1 / safe and x.any():
-            end = 0 if squares[1] < 1 else 2
-            scaled = x.astype(np.result_type(x, np.float64))
-            unit = _RANGE ** (end - 1) if x.dtype == scaled.dtype else 1.0
-            scaled /= unit
+    def totals(self, *local: float) -> list[float]:
+        """`sum` for a few numbers."""
+        total = message = array("d", (*local, *self.wishes()))
+        if not self._alone:
+            self.comm.Allreduce(message, total := array("d", message))
+        *sums, stop, save = total
+        self.note(1, stop, save)
+        return sums
+
+    def norm(self, x: NDArray, also: NDArray | None = None) -> float:
+        """||x|| over the whole exponent range; infinite unless all is finite, in `also` too."""
+        squares = [0.0, _square(x), 0.0]
+        safe = _SAFE[x.dtype.char.lower()]
+        if not (also is None or _square(also) < math.inf or np.isfinite(also).all()):
+            squares[1] = math.inf
+        elif not safe < squares[1] < 1 / safe and x.any():
+            parts = x.view(x.real.dtype).astype(np.float64)
+            end = 1 if x.real.dtype != parts.dtype else 0 if squares[1] < 1 else 2
+            parts /= _RANGE ** (end - 1)
             squares[1] = 0
-            squares[end if unit != 1 else 1] = _square(scaled)
-        small, middle, large = np.sqrt(self.sum(squares))
+            squares[end] = _square(parts)
+        small, middle, large = map(math.sqrt, self.totals(*squares))
         norm = math.hypot(small / _RANGE, middle, large * _RANGE)
         return norm if math.isfinite(norm) else math.inf
 
@@ -83,7 +102,7 @@ class Reducer:
         return result
 
     def everywhere(self, holds: bool) -> bool:
-        return not self.sum(np.array([float(not holds)]))[0]
+        return not self.totals(not holds)[0]
 
     def gathered(self, value: T) -> list[T]:
         """One value from each rank, for set-up."""

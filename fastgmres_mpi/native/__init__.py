@@ -22,9 +22,15 @@ _SIGNATURES = {
     "dots": "-iipiip",
     "combine": "-iipiipp",
     "recur": "-ipppppp",
+    "mapped_steps": "epipiiippp",
+    "run_chain": "eppp",
+    "project": "ep",
+    "plain_steps": "eppppidd",
+    "back_substitute": "-pip",
     "qr_extend": "ipiidd",
     "qr_solve": "-pip",
     "solve_triangles": "eppp",
+    "solve_overlap": "eppp",
     "multiply": "eppp",
     "steps": "eppiiippp",
     "narrow_rows": "-ippp",
@@ -34,7 +40,10 @@ _SIGNATURES = {
     "is_chained": "ip",
     "levels": "-ppp",
     "diagonal": "-pp",
-    "ilu": "eppppp",
+    "nodes": "ipip",
+    "sor_factors": "eppdpppp",
+    "lu_factors": "epipppp",
+    "cholesky_factors": "-ppppp",
     "apply_levels": "epiippp",
     "relax": "epi",
     "match_sums": "epp",
@@ -47,6 +56,8 @@ _SIGNATURES = {
     "galerkin": "ipippipiippiippp",
     "pack": "epiippdppp",
 }
+# Through PETSc these may reach the user's Python, whose exceptions must come out again.
+_CALLING_BACK = "mapped_steps", "plain_steps"
 _CODES: dict[str, Any] = {"i": c_int64, "p": c_void_p, "d": c_double, "e": c_int, "-": None}
 
 
@@ -89,9 +100,10 @@ def absence() -> str:
 @cache
 def _symbol(name: str, dtype: Any, variant: str) -> Callable[..., Any]:
     parts = (name, np.dtype(dtype).name if dtype is not None else "", variant)
-    function = getattr(_library, "_".join(filter(None, parts)))
-    function.restype, *function.argtypes = (_CODES[code] for code in _SIGNATURES[name])
-    return function
+    assert _library
+    prototype = ctypes.PYFUNCTYPE if name in _CALLING_BACK else ctypes.CFUNCTYPE
+    types = (_CODES[code] for code in _SIGNATURES[name])
+    return prototype(*types)(("_".join(filter(None, parts)), _library))
 
 
 def kernel(name: str, dtype: Any) -> Callable[..., Any]:
@@ -104,12 +116,12 @@ def portable(name: str, dtype: Any) -> Callable[..., Any]:
 
 
 def routine(name: str, dtype: Any = None) -> Callable[..., Any]:
-    """A set-up routine, which has one build for all processors."""
+    """One that has the same build for all processors."""
     return _symbol(name, dtype, "")
 
 
 def pointer_to(function: Any) -> int | None:
-    return ctypes.cast(function, c_void_p).value
+    return c_void_p.from_buffer(function).value
 
 
 def check(failed: int) -> None:

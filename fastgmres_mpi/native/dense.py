@@ -31,6 +31,13 @@ def combine(weights: NDArray, V: NDArray, out: NDArray) -> None:
     )
 
 
+def divide(x: NDArray, by: float, out: NDArray) -> None:
+    """NumPy's complex division overflows for a tiny divisor, so the parts are divided."""
+    if x.dtype.kind == "c":
+        x, out = x.view(x.real.dtype), out.view(x.real.dtype)
+    np.divide(x, by, out)
+
+
 def recombine(weights: NDArray, V: NDArray) -> None:
     """V[:len(weights)] = weights @ V, with no second copy of V."""
     weights = weights.astype(V.dtype)

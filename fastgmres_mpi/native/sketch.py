@@ -1,7 +1,6 @@
 """The Clarkson-Woodruff sketch, fused with the basis recurrence."""
 
 import ctypes
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -55,28 +54,6 @@ class Sketch:
         out += np.bincount(buckets, signs * w.real, self.size)
         if np.iscomplexobj(w):
             out += 1j * np.bincount(buckets, signs * w.imag, self.size)
-
-    def stepper(self, B: NDArray, k: int, c: NDArray, sums: NDArray) -> Callable[[int], None]:
-        """step(i) is `recur` for B[k+i+1], with c[i] and sums[i], less Python's overheads."""
-        if not (native.compiled and self.pointer):
-            return lambda i: self.recur(B[k + i + 1], B[k + i], B[max(k + i - 1, 0)], c[i], sums[i])
-        recur, n, row = native.kernel("recur", B.dtype), B.shape[1], B.strides[0]
-        first, terms, out = (array.ctypes.data for array in (B, c, sums))
-
-        def step(i: int) -> None:
-            b = first + (k + i) * row
-            previous = b - row if k + i else b
-            recur(
-                n,
-                b + row,
-                b,
-                previous,
-                terms + i * c.strides[0],
-                self.pointer,
-                out + i * sums.strides[0],
-            )
-
-        return step
 
     def _draw(self, length: int) -> tuple[NDArray, NDArray]:
         s = self._struct

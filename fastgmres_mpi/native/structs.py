@@ -31,6 +31,10 @@ class Messages(Structure):
     )
 
 
+class Sum(Structure):
+    _fields_ = _fields(allreduce=c_void_p, type=c_size_t, operation=c_size_t, comm=c_size_t)
+
+
 class Matrix(Structure):
     _fields_ = _fields(
         length=c_int64, own=Sliced, ghost=Sliced,
@@ -43,8 +47,22 @@ class Triangles(Structure):
     _fields_ = _fields(lower=Sliced, upper=Sliced, pivots=c_void_p)
 
 
+class Overlap(Structure):
+    _fields_ = _fields(
+        triangles=c_void_p, sends=c_int64, ghosts=c_int64, send_from=c_void_p, ghost_at=c_void_p,
+        outbox=c_void_p, inbox=c_void_p, halo=Messages, back=Messages, adds=c_int64,
+    )  # fmt: skip
+
+
 class Map(Structure):
     _fields_ = _fields(apply=c_void_p, context=c_void_p)
+
+
+class Chain(Structure):
+    _fields_ = _fields(
+        first=Map, second=Map, source=c_void_p, between=c_void_p, target=c_void_p,
+        place_array=c_void_p, reset_array=c_void_p,
+    )  # fmt: skip
 
 
 class Operator(Structure):
@@ -58,8 +76,24 @@ class Level(Structure):
         r=c_void_p, x=c_void_p, w=c_void_p, z=c_void_p, t=c_void_p,
         width=c_int64, coarse_at=c_void_p, weights=c_void_p, next=c_void_p,
         guests=c_int64, guest_at=c_void_p, parcels=c_void_p, arrive=Messages, leave=Messages,
-        steps=c_int64, weight=c_double,
-        allreduce=c_void_p, mpi_double=c_size_t, mpi_sum=c_size_t, comm=c_size_t,
+        steps=c_int64, weight=c_double, sum=Sum,
+    )  # fmt: skip
+
+
+class Hessenberg(Structure):
+    _fields_ = _fields(
+        m=c_int64, H=c_void_p, R=c_void_p, sines=c_void_p, g=c_void_p, rest=c_void_p,
+        cosines=c_void_p, residuals=c_void_p,
+    )  # fmt: skip
+
+
+class Arnoldi(Structure):
+    _fields_ = _fields(
+        hessenberg=c_void_p, length=c_int64, stride=c_int64, opened_at=c_int64,
+        V=c_void_p, work=c_void_p, dots=c_void_p, combine=c_void_p,
+        eps=c_double, cancels=c_double, least_size=c_double,
+        size=c_double, eta=c_double, pivot=c_double, misfit=c_double,
+        sum=Sum, steps=c_int64, sums=c_int64, stop=c_double, save=c_double,
     )  # fmt: skip
 
 

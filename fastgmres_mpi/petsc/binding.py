@@ -10,30 +10,26 @@ from petsc4py import PETSc
 
 from .. import native
 from ..errors import InputError
+from ..krylov.operators import Change, Maps
 from ..machine.reductions import Reducer
 from ..machine.threads import one_blas_thread
-from ..precond.base import Original
 from ..sparse.packed import PackedOperator
-from . import compat, packing, pcs
+from . import blocks, compat
+from .chains import Chains, VecMap, in_c, lends
 from .events import events
 from .multilevel import Cycles
+from .packing import Packing, stand_in
 from .rows import ASSEMBLED
-from .vectors import read, write
+from .vectors import read
 
-Map = Callable[[PETSc.Vec, PETSc.Vec], None]
 Side = PETSc.PC.Side
 
-# These run none of the user's Python, so they are spared the switch of NumPy's error state.
-_PLAIN_PCS = {"none", "jacobi", "pbjacobi", "bjacobi", "sor", "ilu", "icc", "lu", "cholesky"}
 _BLAS_PHASES = {"Deflate"} if native.compiled else {"Deflate", "Orthog"}
-
-
-def _lends(vec: PETSc.Vec) -> bool:
-    """Whether it can stand on one of our arrays, which have no room for ghost entries."""
-    if vec.getType() != "mpi":
-        return vec.getType() == "seq"
-    with vec.localForm() as ghosted:
-        return not ghosted
+# Entries a row, assumed of a shell matrix; and how many times as many a solver reads.
+_STENCIL, _DEAR = 7, 10
+_DEAR_MATS = "mffd", "schurcomplement"
+# A copy in single precision gains nothing on a PETSc that is in single precision itself.
+_IN_DOUBLE = np.dtype(PETSc.RealType) == np.float64
 
 
 def under(errors: dict, function: Callable) -> Callable:
@@ -60,55 +56,45 @@ class PetscSystem:
         self.first = b.getOwnershipRange()[0]
         self.dtype = np.dtype(PETSc.ScalarType)
         self.products = 0
-        self._reducer = reducer
-        self._in, self._out, self._between = x.duplicate(), b.duplicate(), b.duplicate()
-        self._lends = _lends(b) and _lends(x)
-        self._packing: packing.Packing | None = None
+        self._reducer, self._chains = reducer, Chains(b, x, len(Maps._fields))
+        self._packing: Packing | None = None
         self._cycles: Cycles | None = None
-        self._state: tuple = ()
-        self._operators: tuple[PETSc.Mat, ...] = ()
+        self._state: tuple = (), ()
+        self.maps: Maps | None = None
 
     @staticmethod
     def signature_of(b: PETSc.Vec, x: PETSc.Vec) -> tuple:
         """The same on all ranks. A system serves only vectors with its own signature."""
-        return b.getType(), x.getType(), _lends(b), _lends(x), b.getOwnershipRanges().tobytes()
+        return b.getType(), x.getType(), lends(b), lends(x), b.getOwnershipRanges().tobytes()
 
     def bind(
         self, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool, errors: dict, chosen: PETSc.PC | None
-    ) -> bool:
-        """Take the operators for one solve. True if they may differ from the last solve's.
+    ) -> Change:
+        """Take the operators for one solve.
 
         A `chosen` PC stands in for the KSP's. It goes on the right, so that the norm outlasts it.
         """
-        A, P = ksp.getOperators()
-        pc, side = (chosen, Side.RIGHT) if chosen else (ksp.getPC(), ksp.getPCSide())
-        self._b, self._pc = b, pc
+        (A, P), asked = ksp.getOperators(), ksp.getPCSide()
+        pc, side = (chosen, Side.RIGHT) if chosen else (ksp.getPC(), asked)
+        self._A, self._b, self._pc, self._errors = A, b, pc, errors
         self._side, self._transposed = side, transposed
-        self._multiply: Map = A.multTranspose if transposed else A.mult
-        maps = self._preconditioners(A, pc, ksp.getPCSide())
-        if A.getType() not in ASSEMBLED:
-            self._multiply = under(errors, self._multiply)
+        self._multiply: VecMap = A.multTranspose if transposed else A.mult
+        self._left, self._right = self._preconditioners(A, pc, asked)
         self._cycles = Cycles.of(pc)
         self.strong = bool(self._cycles or (chosen and chosen.getType() == "python"))  # or factors
         self._uncounted = self._cycles.reductions if self._cycles else 0
-        plain = pc.getType() in _PLAIN_PCS
-        self._left, self._right = (under(errors, M) if M and not plain else M for M in maps)
-
-        state = (*map(compat.state, (A, P, pc)), pc.getType(), side, transposed, self._projects)
-        # A matrix-free operator can change without PETSc knowing.
-        changed = state != self._state or A.getType() not in ASSEMBLED
-        changed = not self._reducer.everywhere(not changed)
-        self._state, self._operators = state, (A, P)
-        if changed:
-            self.drop_packing()
-        return changed
+        change = self._notice_change(A, P, pc)
+        if self._foreign:
+            self._multiply = under(errors, self._multiply)
+            self._left, self._right = (M and under(errors, M) for M in (self._left, self._right))
+        return change
 
     def release(self) -> None:
         """End a solve, so that nothing here keeps the user's objects alive."""
         if self._cycles:
             self._reducer.count += self._cycles.reductions - self._uncounted
-        self._b = self._pc = self._left = self._right = self._null_space = self._cycles = None
-        self._operators = ()
+        self._A = self._b = self._pc = self._left = self._right = None
+        self._null_space = self._cycles = None
         vars(self).pop("_multiply", None)
 
     def phase(self, name: str) -> AbstractContextManager:
@@ -117,8 +103,7 @@ class PetscSystem:
 
     def destroy(self) -> None:
         self.drop_packing()
-        for vec in (self._in, self._out, self._between):
-            vec.destroy()
+        self._chains.destroy()
 
     def residual(self, x: NDArray | None, r: NDArray) -> None:
         def difference(x: PETSc.Vec, r: PETSc.Vec) -> None:
@@ -128,59 +113,104 @@ class PetscSystem:
         if x is None:
             read(self._b, r)
             if self._left:
-                self._chain(r.copy(), r, self._left)
+                self._chains.run(r.copy(), r, self._left)
         else:
-            self._chain(x, r, difference, self._left)
+            self._chains.run(x, r, difference, self._left)
 
     def apply(self, z: NDArray, w: NDArray) -> None:
-        self._chain(z, w, self._product, self._left)
+        self._chains.run(z, w, self._product, self._left)
 
     def precondition(self, y: NDArray, z: NDArray) -> None:
         if self._right:
-            self._chain(y, z, self._right)
+            self._chains.run(y, z, self._right)
         elif self._null_space:  # an ill-conditioned basis magnifies what rounding left of it
-            self._chain(y, z, self._project)
+            self._chains.run(y, z, self._project)
         else:
             z[:] = y
 
     def apply_preconditioned(self, y: NDArray, w: NDArray) -> None:
         if not self._right:
-            self._chain(y, w, self._product, self._left)
+            self._chains.run(y, w, self._product, self._left)
             return
-        self._chain(y, w, self._right, self._product)
+        self._chains.run(y, w, self._right, self._product)
         if self._left:
-            self._chain(w.copy(), w, self._left)
+            self._chains.run(w.copy(), w, self._left)
+
+    def call(self, function: Callable[..., int], *arguments: object) -> None:
+        if error := (under(self._errors, function) if self._foreign else function)(*arguments):
+            raise PETSc.Error(error)
 
     def let_vary(self, allowed: bool) -> None:
         if self._cycles:
             self._cycles.flexible = allowed and self._side == Side.RIGHT
 
     def packing_cost(self) -> float:
-        if self._packing:
-            return 0 if self._packing.operator else self._packing.cost
-        if self._transposed or self._side == Side.SYMMETRIC or self._projects:
-            return math.inf
-        A, P = self._operators
-        return packing.cost(A, P, pcs.stand_in(self._pc))
+        return self._packing.cost if self._packing else math.inf
 
     def packed(self, horizon: float) -> PackedOperator | None:
-        def apply_pc(v: NDArray) -> NDArray:
-            out = np.empty(len(v), self.dtype)
-            self._chain(v.astype(self.dtype, copy=False), out, self._pc.apply)
-            return out
-
-        if not (self._packing and self._packing.operator):
-            self.drop_packing()
-            (A, P), kind = self._operators, pcs.stand_in(self._pc)
-            assert kind
-            original = Original(apply_pc, self._reducer, horizon)
+        assert self._packing
+        if not self._packing.operator:
             with self.phase("Pack"):
-                self._packing = packing.Packing(A, P, kind, original, self._side == Side.LEFT)
+                on_left = self._side == Side.LEFT
+                self._packing.update(self._A, self._pc, self._apply_pc, on_left, horizon)
         return self._packing.operator
+
+    def drop_packing(self) -> None:
+        if self._packing:
+            self._packing.free()
+
+    def _notice_change(self, A: PETSc.Mat, P: PETSc.Mat, pc: PETSc.PC) -> Change:
+        sides = self._side, self._transposed, self._projects
+        patterns = compat.pattern_state(A), A == P or compat.pattern_state(P)
+        state = (patterns, compat.identity(pc), pc.getType(), sides), (A.stateGet(), P.stateGet())
+        differs = [new != old for new, old in zip(state, self._state, strict=True)]
+        self._state, (anew, values) = state, self._reducer.totals(*differs)
+        if anew:
+            self._survey(A, pc)
+            return Change.ALL
+        # Neither a matrix-free operator nor a lagged PC tells PETSc when it changes.
+        if (packing := self._packing) and packing.operator:
+            values = values or not packing.follows(pc, self._apply_pc)
+            if values:
+                packing.operator = None
+        return Change.VALUES if values or A.getType() not in ASSEMBLED else Change.NONE
+
+    def _survey(self, A: PETSc.Mat, pc: PETSc.PC) -> None:
+        """What a product costs, and how it can be taken."""
+        pc.setUp()  # PETSc may leave that to the first application
+        assembled, inner = A.getType() in ASSEMBLED, blocks.inner_pc(pc)
+        in_A = (
+            A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] if assembled else _STENCIL * self.length
+        )
+        in_pc, kind = inner and blocks.entries(inner), stand_in(pc, inner)
+        local = in_A, in_pc or 0, in_pc is None, kind is None, not native.compiled
+        in_A, in_pc, unknown, unlike, slow = self._reducer.totals(*local)
+        self.dear = bool(unknown) or A.getType() in _DEAR_MATS
+        self.entries = ((_DEAR if self.dear else 1) * in_A + in_pc) / max(self.size, 1)
+        self._foreign = self.dear or not assembled  # it may run the user's Python
+        self.on_left = bool(self._left and not self._right)
+
+        self.drop_packing()
+        self._packing = self.maps = None
+        if slow or self._side == Side.SYMMETRIC or self._projects:
+            return
+        if kind and assembled and not (unlike or self._transposed) and _IN_DOUBLE:
+            self._packing = Packing(kind, self._reducer, (in_A + in_pc) / self._reducer.comm.size)
+        if self._chains.lend:
+            suffix, chains = "Transpose" * self._transposed, self._chains
+            M, product = in_c("PCApply" + suffix, pc), in_c("MatMult" + suffix, A)
+            R, L = [M] * bool(self._right), [M] * bool(self._left)
+            links = R, [product, *L], [*R, product, *L]
+            self.maps = Maps(*(chains.for_c(*numbered) for numbered in enumerate(links)))
+
+    def _apply_pc(self, v: NDArray) -> NDArray:
+        out = np.empty(len(v), self.dtype)
+        self._chains.run(v.astype(self.dtype, copy=False), out, self._pc.apply)
+        return out
 
     def _preconditioners(
         self, A: PETSc.Mat, pc: PETSc.PC, asked: int
-    ) -> tuple[Map | None, Map | None]:
+    ) -> tuple[VecMap | None, VecMap | None]:
         """As PETSc's own KSPs do, remove a null space only if the left side was asked for."""
         null_space = A.getTransposeNullSpace() if self._transposed else A.getNullSpace()
         self._projects = asked == Side.LEFT and bool(null_space.handle)
@@ -209,29 +239,3 @@ class PetscSystem:
     def _product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.products += 1
         self._multiply(x, y)
-
-    def _chain(self, v: NDArray, out: NDArray, first: Map, second: Map | None = None) -> None:
-        """out = second(first(v)), in place where the vector type allows."""
-        source, target = self._in, self._out
-        if self._lends:
-            source.placeArray(v)
-            target.placeArray(out)
-        else:
-            write(v, source)
-        try:
-            if second:
-                first(source, self._between)
-                second(self._between, target)
-            else:
-                first(source, target)
-        finally:
-            if self._lends:
-                source.resetArray()
-                target.resetArray()
-        if not self._lends:
-            read(target, out)
-
-    def drop_packing(self) -> None:
-        if self._packing:
-            self._packing.free()
-        self._packing = None

@@ -2,6 +2,7 @@
 
 import atexit
 import ctypes
+from functools import cache
 from typing import Any
 
 from petsc4py import PETSc
@@ -49,6 +50,35 @@ def call(name: str, *arguments: Any) -> None:
         raise PETSc.Error(error)
 
 
+@cache
+def function(name: str) -> int | None:
+    """Its address."""
+    return ctypes.cast(getattr(_library, name), ctypes.c_void_p).value
+
+
+def wrapped(handle: int, owner: PETSc.Object) -> Any:
+    """petsc4py's object for a handle. It has no constructor for that, but it has `query`."""
+    where = ctypes.c_void_p(owner.handle), b"fastgmres_passing"
+    call("PetscObjectCompose", *where, ctypes.c_void_p(handle))
+    try:
+        return owner.query(where[1])
+    finally:
+        call("PetscObjectCompose", *where, None)
+
+
+def convergence_test(ksp: PETSc.KSP) -> int | None:
+    """Its address."""
+    test = ctypes.c_void_p()
+    call("KSPGetConvergenceTest", ctypes.c_void_p(ksp.handle), ctypes.byref(test), None, None)
+    return test.value
+
+
+def is_lagged(pc: PETSc.PC) -> bool:
+    flag = ctypes.c_int()
+    call("PCGetReusePreconditioner", ctypes.c_void_p(pc.handle), ctypes.byref(flag))
+    return bool(flag)
+
+
 def pc_failure(pc: PETSc.PC) -> int:
     """This rank's PCFailedReason: zero if the preconditioner is sound."""
     reason = ctypes.c_int()
@@ -64,18 +94,22 @@ def set_up_blocks(pc: PETSc.PC) -> None:
     call("PCSetUpOnBlocks", ctypes.c_void_p(pc.handle))
 
 
+def identity(obj: PETSc.Object) -> int:
+    number = ctypes.c_int64()
+    call("PetscObjectGetId", ctypes.c_void_p(obj.handle), ctypes.byref(number))
+    return number.value
+
+
 def state(obj: PETSc.Object) -> tuple[int, int]:
     """Changes when the object is replaced or altered."""
-    identity = ctypes.c_int64()
-    call("PetscObjectGetId", ctypes.c_void_p(obj.handle), ctypes.byref(identity))
-    return identity.value, obj.stateGet()
+    return identity(obj), obj.stateGet()
 
 
 def pattern_state(A: PETSc.Mat) -> tuple[int, int]:
     """Changes when the matrix is replaced, or gets another pattern."""
     pattern = ctypes.c_int64()
     call("MatGetNonzeroState", ctypes.c_void_p(A.handle), ctypes.byref(pattern))
-    return state(A)[0], pattern.value
+    return identity(A), pattern.value
 
 
 live_ksps: dict[int, int] = {}

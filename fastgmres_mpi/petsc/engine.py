@@ -11,9 +11,11 @@ from petsc4py import PETSc
 from .. import native
 from ..errors import InputError
 from ..krylov import budget
+from ..krylov.observers import Ending
+from ..krylov.operators import Change
 from ..krylov.records import Step
 from ..krylov.settings import Settings
-from ..krylov.solver import Ending, Solver
+from ..krylov.solver import Solver
 from ..machine.reductions import Reducer
 from .binding import PetscSystem
 from .observer import KspObserver, describe
@@ -60,7 +62,7 @@ class Engine:
                 PETSc.Sys.Print("  " * ksp.getTabLevel() + describe(step), comm=ksp.getComm())
             controls.on_step(step)
 
-        def bind() -> bool:
+        def bind() -> Change:
             return self.system.bind(ksp, b, transposed, errors, chooser and chooser.pc)
 
         chooser: Chooser | None = ksp.getPC().getAttr(CHOOSER)
@@ -76,10 +78,10 @@ class Engine:
                 stack.callback(chooser.end)
                 chooser.steering = True
                 chooser.begin(ksp.getPC(), controls, transposed)
-            changed, has_guess = bind(), ksp.getInitialGuessNonzero()
+            change, has_guess = bind(), ksp.getInitialGuessNonzero()
             if has_guess:
                 read(x, self.solver.best)
-            ending = self.solver.solve(has_guess, observer, changed, controls.directions)
+            ending = self.solver.solve(has_guess, observer, change, controls.directions)
             while chooser and ending in _SETBACKS and self._move_on(chooser, ending, controls):
                 ending = self.solver.go_on(observer, bind())
             self.ending = (chooser and ending is Ending.GAVE_WAY and chooser.failure) or ending
@@ -91,9 +93,9 @@ class Engine:
     def _move_on(self, chooser: Chooser, ending: Ending, controls: Controls) -> bool:
         if chooser.failure or not math.isfinite(self.solver.best_norm):
             return False
+        relative = self.solver.best_norm / self.solver.reference()
         self.system.release()
         controls.save()  # the next set-up may be long
-        relative = self.solver.best_norm / self.solver.reference
         return chooser.move_on(ending, relative, self._make_room)
 
     def _make_room(self) -> None:
@@ -109,8 +111,12 @@ class Engine:
 
 
 def _check_side(ksp: PETSc.KSP) -> None:
-    on_right = ksp.getPCSide() == PETSc.PC.Side.RIGHT
-    if on_right != (ksp.getNormType() == PETSc.KSP.NormType.UNPRECONDITIONED):
+    on_right, norm, kinds = (
+        ksp.getPCSide() == PETSc.PC.Side.RIGHT,
+        ksp.getNormType(),
+        PETSc.KSP.NormType,
+    )
+    if norm != kinds.NONE and on_right != (norm == kinds.UNPRECONDITIONED):
         dash = f"-{ksp.getOptionsPrefix() or ''}ksp_"
         raise InputError(
             f"{dash}pc_side and {dash}norm_type disagree: fastGMRES minimises the unpreconditioned "

@@ -1,21 +1,26 @@
 """Does for a KSP what PETSc leaves to a Python solver: test, history, monitors, reason."""
 
+import math
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..krylov.observers import Ending, Test
 from ..krylov.records import Step
-from ..krylov.solver import Ending
 from ..machine.reductions import Reducer
 from . import compat
-from .binding import Side, under
+from .binding import under
 from .steering import Chooser
 
 Reason = PETSc.KSP.ConvergedReason
 
 _SQUARABLE = float(np.finfo(PETSc.RealType).tiny) ** 0.45
+_NEAR = 1.002
+_TESTS = {
+    compat.function("KSPConvergedDefault"): Test.TOLERANCE,
+    compat.function("KSPConvergedSkip"): Test.COUNT,
+}
 _REASONS = {
     Ending.NOT_FINITE: Reason.DIVERGED_NANORINF,
     Ending.EXACT: Reason.CONVERGED_ATOL,
@@ -25,6 +30,8 @@ _REASONS = {
     Ending.GAVE_WAY: Reason.DIVERGED_BREAKDOWN,
     Ending.NO_PRECONDITIONER: compat.DIVERGED_PC_FAILED,
 }
+# For a caller who asked only for some work, no more of it can be done.
+_ALL_DONE = Ending.MAX_IT, Ending.STALLED
 
 
 class KspObserver:
@@ -41,28 +48,46 @@ class KspObserver:
     ) -> None:
         self._chooser = chooser
         self._ksp, self._reducer, self._on_step, self.save = ksp, reducer, on_step, save
-        shows_x = PETSc.Options(ksp.getOptionsPrefix()).hasName("ksp_monitor_solution")
-        self._test = under(errors, ksp.callConvergenceTest)
-        self._monitor = under(errors, partial(_monitor_as_left, ksp) if shows_x else ksp.monitor)
         self._verdict = 0
+        self._rtol, self._atol, _, _ = ksp.getTolerances()
+        self.test = _TESTS.get(compat.convergence_test(ksp), Test.UNKNOWN)
+        if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            self.test = Test.COUNT_WITHOUT_NORMS
+        self._test = ksp.callConvergenceTest
+        if self.test is Test.UNKNOWN:
+            self._test = under(errors, self._test)
+        self._monitor = under(errors, ksp.monitor) if ksp.getMonitor() else ksp.monitor
 
     @property
     def max_it(self) -> int:
+        """A monitor may change it."""
         return self._ksp.getTolerances()[3]
 
-    def begin(self, norm: float, reference: float) -> bool:
-        if reference == norm or _SQUARABLE < reference < 1 / _SQUARABLE:
-            return self.judge(0, norm)
+    def begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
+        if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS):
+            return self.judge(0, norm), 0.0
+        if reference and self.test is Test.TOLERANCE:
+            judged = self.judge(0, norm)
+            if _SQUARABLE < (tol := self._find_tolerance()) < self._rtol / _SQUARABLE:
+                return judged, tol
+        size = reference() if reference else norm
+        tol = max(self._rtol * size, self._atol)
+        if size == norm or _SQUARABLE < size < 1 / _SQUARABLE:
+            return self.judge(0, norm), tol
         # PETSc would square b's entries, and an infinite reference lets any guess pass.
         self._ksp.setInitialGuessNonzero(False)
-        self.judge(0, reference)
+        self.judge(0, size)
         self._ksp.setInitialGuessNonzero(True)
         self._ksp.setResidualNorm(norm)
-        return False
+        return False, tol
 
-    def tolerance(self, reference: float) -> float:
-        rtol, atol, _, _ = self._ksp.getTolerances()
-        return max(rtol * reference, atol)
+    def _find_tolerance(self) -> float:
+        """PETSc's own test has paid an application for b's norm, and bisection reads it off."""
+        low, high = _SQUARABLE, 1 / _SQUARABLE
+        while high > _NEAR * low:
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (middle, high) if self._test(1, middle) > 0 else (low, middle)
+        return low
 
     def judge(self, iteration: int, norm: float) -> bool:
         self._ksp.setIterationNumber(iteration)
@@ -85,6 +110,8 @@ class KspObserver:
 
     def conclude(self, ending: Ending, norm: float) -> None:
         reason = _REASONS.get(ending, self._verdict)
+        if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS) and ending in _ALL_DONE:
+            reason = Reason.CONVERGED_ITS
         if ending is Ending.NOT_FINITE:
             pc = self._ksp.getPC()
             if failure := max(self._reducer.gathered(compat.pc_failure(pc)), key=abs):
@@ -92,16 +119,6 @@ class KspObserver:
                 reason = compat.DIVERGED_PC_FAILED
         self._ksp.setResidualNorm(norm)
         self._ksp.setConvergedReason(reason)
-
-
-def _monitor_as_left(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
-    """`-ksp_monitor_solution` brings no vector, which PETSc serves on the left side only."""
-    side = ksp.getPCSide()
-    ksp.setPCSide(Side.LEFT)
-    try:
-        ksp.monitor(iteration, norm)
-    finally:
-        ksp.setPCSide(side)
 
 
 def describe(step: Step) -> str:

@@ -1,53 +1,93 @@
-"""Builds the packed operator from a Mat and a PC, if one of our preconditioners can stand in."""
+"""Keeps a packed copy of a Mat and a PC, if one of our preconditioners can stand in for that."""
 
-import math
-from contextlib import ExitStack
-
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from .. import native
-from ..precond.base import Original, Packable, Unfit
+from ..machine.reductions import Reducer
+from ..precond.base import Packable, Unfit
+from ..precond.factored import Factored
+from ..precond.jacobi import Jacobi, Unpreconditioned
 from ..sparse.halo import Halo
+from ..sparse.matrix import PackedMatrix
 from ..sparse.packed import PackedOperator
-from .rows import ASSEMBLED, indexable, local_rows
+from ..sparse.rows import Rows
+from . import compat
+from .blocks import FACTORED, Apply, Blocks
+from .rows import indexable, local_rows
+
+# Python's share of packing, as the entries that products would read in that time.
+_PYTHON = 2e6
+# For new values on the same pattern: the share of the C code's work that is left, and of Python's.
+_REFRESH, _PYTHON_REFRESH = 0.7, 0.2
 
 
-def cost(A: PETSc.Mat, P: PETSc.Mat, kind: type[Packable] | None) -> float:
-    """Products that packing must serve to repay itself."""
-    if not (native.compiled and kind and A.getType() in ASSEMBLED):
-        return math.inf
-    if kind.from_pmat and P.getType() not in ASSEMBLED:
-        return math.inf
-    rows_a_rank = A.getSize()[0] / A.getComm().size
-    return kind.pays_after + 1e5 / (rows_a_rank + 2000)  # the second term is Python's share
+def stand_in(pc: PETSc.PC, inner: PETSc.PC | None) -> type[Packable] | None:
+    """The one of ours that may be able to copy it, on this rank."""
+    if inner and inner.getType() in FACTORED:
+        return Factored
+    return {"none": Unpreconditioned, "jacobi": Jacobi}.get(pc.getType())
 
 
 class Packing:
-    """Collective. If `operator` is None, `cost` says how many products would justify a retry."""
+    """For one pattern and one PC. Every method is collective."""
 
-    def __init__(
-        self, A: PETSc.Mat, P: PETSc.Mat, kind: type[Packable], original: Original, on_left: bool
-    ) -> None:
-        self.cost = math.inf
+    def __init__(self, kind: type[Packable], reducer: Reducer, entries: float) -> None:
+        """`entries` are those that a product reads on a rank."""
         self.operator: PackedOperator | None = None
-        self._halo: Halo | None = None
-        P = P if kind.from_pmat else A
-        if not original.reducer.everywhere(indexable(A) and indexable(P)):
-            return
-        with ExitStack() as stack:
-            rows = stack.enter_context(local_rows(A))
-            try:
-                M = kind(rows if P == A else stack.enter_context(local_rows(P)), original)
-            except Unfit as unfit:
-                self.cost = unfit.pays_after
-                return
-            self._comm = original.reducer.comm.Dup()
-            self._halo = Halo(self._comm, rows, rows.own.single)
-            self.operator = M.packed(rows, self._halo, on_left)
+        """None unless it is up to date."""
+        self._kind, self._reducer, self._python = kind, reducer, _PYTHON / (entries + 5e3)
+        self._parts: tuple[Packable, Halo, PackedMatrix] | None = None
+        self._original, self._retry = Blocks(reducer), 0.0
+
+    @property
+    def cost(self) -> float:
+        """In products."""
+        if self.operator:
+            return 0.0
+        if self._parts:
+            return _REFRESH * self._kind.cost + _PYTHON_REFRESH * self._python
+        return max(self._kind.cost + self._python, self._retry)
+
+    def update(
+        self, A: PETSc.Mat, pc: PETSc.PC, apply: Apply, on_left: bool, horizon: float
+    ) -> None:
+        """Afterwards `operator` is a true copy, or None."""
+        refreshing, self._lagged = bool(self._parts), compat.is_lagged(pc)
+        try:
+            with self._original.of(pc, apply, horizon):
+                self._pack(A, pc, on_left)
+        except Unfit as unfit:
+            self.free()
+            self._retry = 0.0 if refreshing else unfit.cost
+
+    def follows(self, pc: PETSc.PC, apply: Apply) -> bool:
+        """With its matrices unchanged, only a PC that has lagged behind them can have changed."""
+        assert self._parts
+        was_lagged, self._lagged = self._lagged, compat.is_lagged(pc)
+        if not (was_lagged or self._lagged):
+            return True
+        with self._original.of(pc, apply, 0):
+            return self._parts[0].matches_original()
 
     def free(self) -> None:
-        if self._halo and not MPI.Is_finalized():
-            self._halo.free()
-            self._comm.Free()
-        self._halo = self.operator = None
+        if self._parts:
+            self._parts[0].free()
+            self._parts[1].free()
+        self._parts = self.operator = None
+
+    def _pack(self, A: PETSc.Mat, pc: PETSc.PC, on_left: bool) -> None:
+        self.operator = None
+        if not (self._parts or self._reducer.everywhere(indexable(A))):
+            raise Unfit("a rank holds too many nonzeros")
+        pc.setUp()  # PETSc may leave that to the next application
+        with local_rows(A) as rows:
+            if self._parts:
+                self._parts[0].refresh(rows)
+            M, halo, matrix = self._parts = self._parts or self._build(rows)
+            if not M.matches_original():
+                raise Unfit("the copy is unlike PETSc's")
+            self.operator = M.packed(matrix, rows, halo, on_left)
+
+    def _build(self, rows: Rows) -> tuple[Packable, Halo, PackedMatrix]:
+        M = self._kind(rows, self._original)
+        halo = Halo(self._original.comm, rows.ghosts, rows.ranges, rows.own.single)
+        return M, halo, PackedMatrix(rows, M.layout, halo.exchange)

@@ -4,7 +4,6 @@ from petsc4py import PETSc
 
 from ..errors import InputError
 from ..precond import PRECONDITIONERS
-from ..precond.base import Packable
 
 _CHOOSERS = {"auto": ("fastgmres_mpi.Auto",), "direct": ("fastgmres_mpi.pc.Direct",)}
 
@@ -25,9 +24,3 @@ def select(pc: PETSc.PC, name: str) -> None:
             f"there is no preconditioner {name!r}: "
             "use auto, none, ilu, multilevel, direct or another PETSc PC type"
         ) from None
-
-
-def stand_in(pc: PETSc.PC) -> type[Packable] | None:
-    """The one of ours that may be able to copy it."""
-    kinds = (kind for kind in PRECONDITIONERS.values() if issubclass(kind, Packable))
-    return next((kind for kind in kinds if pc.getType() in kind.petsc_types), None)

@@ -39,22 +39,24 @@ def _shape(block: c_void_p) -> NDArray:
 
 
 @contextmanager
-def _csr(block: c_void_p) -> Iterator[CSR]:
+def csr(block: c_void_p, count: int | None = None, kind: str = "SeqAIJ") -> Iterator[CSR]:
+    """Of a sequential matrix. A factor may have a `count` of entries beyond its last row."""
+    access = "ArrayRead" if kind == "SeqAIJ" else "Array"
     starts, columns, values = c_void_p(), c_void_p(), c_void_p()
     zero = c_int64(0)
     pattern = zero, zero, zero, byref(c_int64()), byref(starts), byref(columns), byref(c_int64())
     call("MatGetRowIJ", block, *pattern)
-    call("MatSeqAIJGetArrayRead", block, byref(values))
+    call(f"Mat{kind}Get{access}", block, byref(values))
     try:
         offsets = _view(starts, int(_shape(block)[0]) + 1, PETSc.IntType)
-        count, wide = int(offsets[-1]), np.result_type(PETSc.ScalarType, np.float64)
+        count, wide = count or int(offsets[-1]), np.result_type(PETSc.ScalarType, np.float64)
         yield CSR(
             offsets.astype(np.int32, copy=False),
             _view(columns, count, PETSc.IntType).astype(np.int32, copy=False),
             _view(values, count, PETSc.ScalarType).astype(wide, copy=False),
         )
     finally:
-        call("MatSeqAIJRestoreArrayRead", block, byref(values))
+        call(f"Mat{kind}Restore{access}", block, byref(values))
         call("MatRestoreRowIJ", block, *pattern)
 
 
@@ -73,12 +75,12 @@ def local_rows(A: PETSc.Mat) -> Iterator[Rows]:
         if (plain := as_aij(A)) is not A:
             stack.callback((A := plain).destroy)
         if A.getType() == "seqaij":
-            own = stack.enter_context(_csr(c_void_p(A.handle)))
+            own = stack.enter_context(csr(c_void_p(A.handle)))
             nothing = CSR(np.zeros(len(own) + 1, np.int32), own.columns[:0], own.values[:0])
             yield Rows(own, nothing, np.empty(0, np.int64), *where)
             return
         inside, outside, ghosts = c_void_p(), c_void_p(), c_void_p()
         call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), *map(byref, (inside, outside, ghosts)))
-        own, ghost = (stack.enter_context(_csr(block)) for block in (inside, outside))
+        own, ghost = (stack.enter_context(csr(block)) for block in (inside, outside))
         names = _view(ghosts, int(_shape(outside)[1]), PETSc.IntType)
         yield Rows(own, ghost, names.astype(np.int64), *where)

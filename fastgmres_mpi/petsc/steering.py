@@ -9,8 +9,8 @@ from typing import Any, Protocol
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..krylov.observers import Ending
 from ..krylov.records import Step
-from ..krylov.solver import Ending
 
 CONTROLS, CHOOSER = "fastgmres_controls", "fastgmres_chooser"
 

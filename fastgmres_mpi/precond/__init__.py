@@ -1,12 +1,12 @@
 """Our own preconditioners, one module for each. They know rows, and nothing of PETSc or Krylov."""
 
 from .base import Preconditioner
-from .ilu import ILU
+from .factored import Factored
 from .jacobi import Jacobi, Unpreconditioned
 from .multilevel.hierarchy import Hierarchy
 
 PRECONDITIONERS: dict[str, type[Preconditioner]] = {
-    "ilu": ILU,
+    "ilu": Factored,
     "jacobi": Jacobi,
     "none": Unpreconditioned,
     "multilevel": Hierarchy,

@@ -2,25 +2,31 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from functools import cache
+from typing import Any, ClassVar, Protocol
 
+import numpy as np
 from numpy.typing import NDArray
 
 from ..machine.reductions import Reducer
+from ..sparse.factors import Factors
 from ..sparse.halo import Halo
+from ..sparse.layout import Layout
+from ..sparse.matrix import PackedMatrix
 from ..sparse.packed import PackedOperator
 from ..sparse.rows import Rows
+
+# Of the largest entry: a copy that errs by more on a random vector is of something else.
+_ALIKE = 1e-3
 
 
 class Unfit(Exception):
     """A set-up can't be done, or won't pay, for the reason given. All ranks raise it together."""
 
-    def __init__(self, reason: str, pays_after: float = math.inf) -> None:
+    def __init__(self, reason: str, cost: float = math.inf) -> None:
         super().__init__(reason)
-        self.pays_after = pays_after
-        """Products that would justify another try."""
+        self.cost = cost
+        """In products, of another try."""
 
 
 class NotFinite(Unfit):
@@ -35,8 +41,6 @@ class Preconditioner(ABC):
 
     A dotted name is that of a Python PC.
     """
-    work: float
-    """Stored entries that one application reads on this rank."""
     nbytes: int
     """Held on this rank."""
 
@@ -49,27 +53,57 @@ class Preconditioner(ABC):
         """z = M^-1 v, for the rank's rows in double precision."""
 
 
-@dataclass(frozen=True)
-class Original:
+class Original(Protocol):
     """The user's own preconditioner, which a Packable is to stand in for."""
 
-    apply: Callable[[NDArray], NDArray]
     reducer: Reducer
     horizon: float
     """Products that the copy is expected to serve."""
 
+    @property
+    def comm(self) -> Any:
+        """For messages of our own."""
+
+    def apply(self, v: NDArray) -> NDArray: ...
+
+    def factors(self) -> Factors | None:
+        """Of this rank's block, if it has any that can be read."""
+
+    def block(self) -> tuple[NDArray | None, bool]:
+        """The global rows of those factors, unless they are the rank's own in order; and whether
+        the solution in other ranks' rows is added to theirs."""
+
+
+@cache
+def _noise() -> NDArray:
+    return np.random.default_rng(0).standard_normal(4099)
+
 
 class Packable(Preconditioner):
-    """A copy of one of PETSc's preconditioners, for packed inner solves."""
+    """A copy of one of PETSc's preconditioners, for packed inner solves. Its rows are A's."""
 
-    pays_after: ClassVar[int]
-    """Products in which packing repays itself."""
-    from_pmat: ClassVar[bool] = False
-    """Whether its rows are those of the KSP's second matrix, and not the operator's."""
+    cost: ClassVar[int]
+    """Of packing A and this, in products."""
+    layout: Layout
+    original: Original
 
     @abstractmethod
     def __init__(self, rows: Rows, original: Original) -> None: ...
 
     @abstractmethod
-    def packed(self, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
-        """A with this preconditioner on one side."""
+    def packed(self, matrix: PackedMatrix, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
+        """Fills `matrix` with A, and puts this preconditioner on one side of it."""
+
+    def matches_original(self) -> bool:
+        """One comparison covers whatever variant of it we have overlooked."""
+        v = np.resize(_noise(), len(self.layout.place))
+        exact = self.original.apply(v)
+        ours = v.astype(exact.dtype)
+        self.apply(ours, ours)
+        size = np.abs(exact).max(initial=0)
+        ours -= exact
+        error = np.abs(ours).max(initial=0)
+        return self.original.reducer.everywhere(bool(error <= _ALIKE * size < math.inf))
+
+    def free(self) -> None:
+        """What MPI holds for it."""

@@ -16,22 +16,22 @@ _OUTSIZE = 1.4
 
 class Jacobi(Packable):
     petsc_types = ("jacobi",)
-    pays_after = 18
+    cost = 10
 
     def __init__(self, rows: Rows, original: Original) -> None:
-        self._original = original
+        self.original, self.layout = original, product_layout(rows.own, rows.first)
         self.refresh(rows)
 
     def refresh(self, rows: Rows) -> None:
         """Every variant of PETSc's Jacobi is a diagonal, which applying it to ones reveals."""
-        self._d = self._original.apply(np.ones(len(rows.own))).astype(rows.own.values.dtype)
-        self.work, self.nbytes = len(self._d), self._d.nbytes
+        self._d = self.original.apply(np.ones(len(rows.own))).astype(rows.own.values.dtype)
+        self.nbytes = self._d.nbytes
 
     def apply(self, v: NDArray, z: NDArray) -> None:
         np.multiply(self._d, v, out=z)
 
-    def packed(self, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
-        d, matrix = self._d, PackedMatrix(A, product_layout(A.own, A.first), halo.exchange)
+    def packed(self, matrix: PackedMatrix, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
+        d = self._d
         if on_left:
             return PackedOperator(matrix.fill(A, left=d))
         matrix.fill(A, right=d, ghost_right=halo.ghost_values(d))
@@ -40,11 +40,11 @@ class Jacobi(Packable):
 
 class Unpreconditioned(Packable):
     petsc_types = ("none",)
-    pays_after = 18
-    work = nbytes = 0
+    cost = 10
+    nbytes = 0
 
     def __init__(self, rows: Rows, original: Original) -> None:
-        self._reducer = original.reducer
+        self.original, self.layout = original, product_layout(rows.own, rows.first)
 
     def refresh(self, rows: Rows) -> None:
         """It holds nothing."""
@@ -52,9 +52,11 @@ class Unpreconditioned(Packable):
     def apply(self, v: NDArray, z: NDArray) -> None:
         z[:] = v
 
-    def packed(self, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
-        d, matrix = self._damping(A), PackedMatrix(A, product_layout(A.own, A.first), halo.exchange)
-        scale = unit_scale(A.own.values, self._reducer)
+    def matches_original(self) -> bool:
+        return True
+
+    def packed(self, matrix: PackedMatrix, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
+        d, scale = self._damping(A), unit_scale(A.own.values, self.original.reducer)
         if d is None:
             return PackedOperator(matrix.fill(A, scale), gain=scale)
         matrix.fill(A, scale, right=d, ghost_right=halo.ghost_values(d))
@@ -69,7 +71,7 @@ class Unpreconditioned(Packable):
         sizes = np.abs(A.own.diagonal())
         sample = np.sort(sizes[:: len(sizes) // 1000 | 1])
         own = (sample[len(sample) * 3 // 4], sizes.max()) if len(sizes) else (0.0, 0.0)
-        usual, largest = np.max(self._reducer.gathered(own), axis=0)
+        usual, largest = np.max(self.original.reducer.gathered(own), axis=0)
         if not 0 < _OUTSIZE * usual < largest:
             return None
         return (usual / np.maximum(sizes, usual)).astype(A.own.values.dtype)

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from ..native.storage import block
 from .matrix import Exchange
 from .messages import Messages, Parcels, swap
-from .rows import Rows
 
 
 def _parcels(values: NDArray, counts: NDArray) -> Parcels:
@@ -53,8 +52,8 @@ class Routes:
 class Halo(Routes):
     """The routes of a matrix's product, ready for the C code."""
 
-    def __init__(self, comm: Any, rows: Rows, dtype: np.dtype) -> None:
-        super().__init__(comm, rows.ghosts, rows.ranges)
+    def __init__(self, comm: Any, ghosts: NDArray, ranges: NDArray, dtype: np.dtype) -> None:
+        super().__init__(comm, ghosts, ranges)
         inbox, outbox = block(1, self.count, dtype)[0], np.zeros(len(self.send_rows), dtype)
         self._messages = Messages(comm, self.to_users(outbox), self.to_owners(inbox))
         self.exchange = Exchange(self.send_rows, outbox, inbox, self._messages.struct)

@@ -18,7 +18,7 @@ _WIDE = 12
 class Layout:
     """Where each row lies in a packed vector. Places that hold no row are zero."""
 
-    def __init__(self, place: NDArray, first: int, in_order: bool = False) -> None:
+    def __init__(self, place: NDArray, first: int, in_order: bool = False, least: int = 0) -> None:
         self.first = first
         """The sketch's name for place 0, a multiple of RUN."""
         self.chained = False
@@ -26,11 +26,15 @@ class Layout:
         self.serial = False
         """Whether triangular solves must go row by row."""
         self.place = place.astype(np.int32, copy=False)
-        self.length = round_up(int(place.max(initial=0)) + 1, RUN)
+        self.length = max(round_up(int(place.max(initial=0)) + 1, RUN), least)
         self.row_at = np.full(self.length, -1, np.int32)
         start = int(place[0]) if len(place) else 0
         self._where = slice(start, start + len(place)) if in_order else self.place
         self.put(np.arange(len(place), dtype=np.int32), self.row_at)
+
+    def of_rows(self, rows: NDArray, first: int) -> "Layout":
+        """The same vectors, for only these of its rows, which begin at global row `first`."""
+        return _permuted(self.place[rows], first, self.length)
 
     def put(self, values: NDArray, out: NDArray) -> None:
         """Anything that each row has, to its place."""
@@ -89,8 +93,8 @@ def _natural(rows: int, first: int) -> Layout:
     )
 
 
-def _permuted(place: NDArray, first: int) -> Layout:
-    return Layout(place, 2**60 + first * RUN)  # clear of every other rank's places
+def _permuted(place: NDArray, first: int, least: int = 0) -> Layout:
+    return Layout(place, 2**60 + first * RUN, least=least)  # clear of every other rank's places
 
 
 def stable_order(keys: NDArray) -> NDArray:

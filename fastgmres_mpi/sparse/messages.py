@@ -1,30 +1,16 @@
 """Messages that the C code sends again and again, through MPI functions that it is handed."""
 
-import ctypes
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..native import address, pointer_to, structs
+from ..native import address, structs
+from ..native.mpi import mpi, mpi_function
 
 Parcels = Iterable[tuple[int, NDArray]]
 """Each is another rank, and the buffer for it."""
-
-
-def mpi() -> Any:
-    """Importing mpi4py's module starts MPI, which importing ours must not."""
-    from mpi4py import MPI
-
-    return MPI
-
-
-def mpi_function(name: str) -> int | None:
-    """As a profiling library would intercept it, if one is loaded."""
-    return pointer_to(
-        getattr(ctypes.CDLL(None), name, None) or getattr(ctypes.CDLL(mpi().__file__), name)
-    )
 
 
 def swap(comm: Any, outgoing: Parcels, incoming: Parcels) -> None:

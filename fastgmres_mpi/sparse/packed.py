@@ -1,7 +1,6 @@
 """The operator of a packed inner solve: a matrix, and a preconditioner on one side of it."""
 
 import ctypes
-from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,14 +10,7 @@ from ..native import address, structs
 from ..native.sketch import Sketch
 from ..native.storage import block, stride_of
 from .matrix import PackedMatrix
-
-
-class Solve(Protocol):
-    """M^-1 on packed vectors."""
-
-    def map(self, dtype: np.dtype) -> structs.Map: ...
-
-    def solve(self, y: NDArray, out: NDArray) -> None: ...
+from .triangles import Solve
 
 
 class PackedOperator:

@@ -1,6 +1,7 @@
-"""Triangular factors of a rank's own block in single precision, with their solve."""
+"""Triangular factors of a rank's block in single precision, with their solve."""
 
 import ctypes
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,29 +9,68 @@ from numpy.typing import NDArray
 from .. import native
 from ..native import address, structs
 from ..native.storage import block
+from .factors import Factors
+from .halo import Halo
 from .layout import Layout
+from .messages import Messages
 from .rows import CSR
 from .sliced import Part, Sliced
 
 
-class Triangles:
-    """L D U, from unit triangles in one pattern and 1 / D. The layout is a `factor_layout`."""
+class Solve:
+    """M^-1 on packed vectors: a C function, and the struct that is its context."""
 
-    def __init__(self, factors: CSR, pivots: NDArray, layout: Layout) -> None:
-        parts = Part.BELOW, Part.ABOVE
-        self._parts = lower, upper = [Sliced(factors, p, layout).fill(factors) for p in parts]
-        self._pivots = block(1, layout.length, factors.single)[0]
-        layout.narrow(pivots, self._pivots)
-        self.nbytes = lower.nbytes + upper.nbytes + self._pivots.nbytes
-        self._struct = structs.Triangles(lower.struct, upper.struct, address(self._pivots))
+    _function: str
+    struct: Any
 
     def map(self, dtype: np.dtype) -> structs.Map:
-        """For vectors of this type. It is valid as long as these triangles live."""
-        solve = native.kernel("solve_triangles", dtype)
-        return structs.Map(native.pointer_to(solve), ctypes.addressof(self._struct))
+        """For vectors of this type. It is valid as long as this object lives."""
+        solve = native.kernel(self._function, dtype)
+        return structs.Map(native.pointer_to(solve), ctypes.addressof(self.struct))
 
     def solve(self, y: NDArray, out: NDArray) -> None:
         """Both are rows of a `storage.block`, in the layout's order."""
         out[:] = 0  # the solve multiplies stale entries by zero
-        solve = native.kernel("solve_triangles", y.dtype)
-        solve(ctypes.addressof(self._struct), address(y), address(out))
+        solve = native.kernel(self._function, y.dtype)
+        native.check(solve(ctypes.addressof(self.struct), address(y), address(out)))
+
+
+class Triangles(Solve):
+    """Room for any factors of this pattern. The layout is its `factor_layout`."""
+
+    _function = "solve_triangles"
+
+    def __init__(self, pattern: CSR, layout: Layout) -> None:
+        self._parts = [Sliced(pattern, part, layout) for part in (Part.BELOW, Part.ABOVE)]
+        self._layout, self._pivots = layout, block(1, layout.length, pattern.single)[0]
+        self.struct = structs.Triangles(pivots=address(self._pivots))
+
+    def fill(self, factors: Factors, scale: float = 1.0) -> "Triangles":
+        """With `scale` times L D U."""
+        lower, upper = (part.fill(factors.triangles) for part in self._parts)
+        self.struct.lower, self.struct.upper = lower.struct, upper.struct
+        self._layout.narrow(factors.pivots / scale, self._pivots)
+        self.nbytes = lower.nbytes + upper.nbytes + self._pivots.nbytes
+        return self
+
+
+class Overlap(Solve):
+    """Additive Schwarz: the triangles have the rows of `halo` too, at the places `ghost_at`."""
+
+    _function = "solve_overlap"
+
+    def __init__(
+        self, triangles: Triangles, halo: Halo, own: Layout, ghost_at: NDArray, adds: bool
+    ) -> None:
+        boxes = outbox, inbox = halo.exchange.outbox, halo.exchange.inbox
+        places = own.place[halo.send_rows], ghost_at
+        self._back = Messages(halo.comm, halo.to_owners(inbox), halo.to_users(outbox))
+        self._held = triangles, halo, places
+        self.struct = structs.Overlap(
+            *(ctypes.addressof(triangles.struct), *map(len, places), *map(address, places + boxes)),
+            *(halo.exchange.messages, self._back.struct, adds),
+        )
+
+    def free(self) -> None:
+        self._back.free()
+        self._held[1].free()

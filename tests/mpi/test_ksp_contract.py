@@ -160,7 +160,7 @@ def test_senseless_norms_are_refused(mat):
         ksp = make_ksp(mat, side, ksp_norm_type=norm)
         assert "-ksp_pc_side and -ksp_norm_type" in refusal(lambda ksp=ksp: run(ksp, b))
     with pytest.raises(PETSc.Error):
-        make_ksp(mat, ksp_norm_type="none")
+        make_ksp(mat, ksp_norm_type="natural")
 
 
 @sides

@@ -76,10 +76,10 @@ def test_other_assembled_types_are_packed(kind):
 @pytest.mark.parametrize(
     ("pc", "petsc"),
     [
-        ("bjacobi", {"sub_pc_factor_levels": 1}),
-        ("bjacobi", {"sub_pc_factor_mat_ordering_type": "nd"}),
         ("bjacobi", {"sub_pc_type": "jacobi"}),
-        ("sor", {}),
+        ("bjacobi", {"pc_bjacobi_local_blocks": 2}),
+        ("asm", {"pc_asm_local_blocks": 2}),
+        ("sor", {"pc_sor_its": 2}),
         ("none", {"ksp_fastgmres_pack": "false"}),
     ],
 )
@@ -87,6 +87,37 @@ def test_anything_else_goes_through_petsc(pc, petsc):
     solved = solve(A, B, "right", pc, **petsc)
     assert not packed_steps(solved)
     assert_solves(A, B, solved)
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize(
+    "matrix", [slow(100), systems.elasticity(150, 24)[0]], ids=["grid", "nodes"]
+)
+@pytest.mark.parametrize(
+    ("pc", "petsc"),
+    [
+        ("bjacobi", {"sub_pc_factor_levels": 2}),
+        ("bjacobi", {"sub_pc_factor_levels": 1, "sub_pc_factor_mat_ordering_type": "rcm"}),
+        ("bjacobi", {"sub_pc_factor_mat_ordering_type": "nd"}),
+        ("bjacobi", {"sub_pc_type": "icc", "sub_pc_factor_mat_ordering_type": "rcm"}),
+        ("bjacobi", {"sub_pc_type": "sor"}),
+        ("sor", {}),
+        ("sor", {"pc_sor_omega": 1.2}),
+        ("asm", {}),
+        ("asm", {"pc_asm_type": "basic", "pc_asm_overlap": 2, "sub_pc_type": "icc"}),
+        ("asm", {"sub_pc_factor_mat_ordering_type": "qmd"}),
+    ],
+    ids=str,
+)
+def test_one_level_preconditioners_are_packed_and_refreshed(matrix, pc, petsc, side):
+    mat, b = to_mat(matrix), random(matrix.shape[0])
+    ksp = make_ksp(mat, side, pc, {"kmax": 10, "sketch_size": 400}, ksp_rtol=1e-12, **petsc)
+    for shift in (0, 1e-4):
+        mat.shift(shift)
+        assert_packed_faithfully(solved := run(ksp, b))
+        shifted = matrix + shift * sp.identity(len(b))
+        assert systems.residual(shifted, b, solved.x) < 1e-7 * systems.norm(b)
+    ksp.destroy()
 
 
 def test_a_short_solve_does_not_pay_for_packing():

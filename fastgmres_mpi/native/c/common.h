@@ -58,6 +58,17 @@ typedef struct {
 static inline int post(const Messages *m) { return m->count && m->start_all(m->count, m->requests); }
 static inline int await(const Messages *m) { return m->count && m->wait_all(m->count, m->requests, m->statuses); }
 
+/* A sum of doubles over ranks. NULL `allreduce` is for one rank. */
+typedef struct {
+  int (*allreduce)(const void *, void *, int, uintptr_t, uintptr_t, uintptr_t);
+  uintptr_t type, operation, comm;
+} Sum;
+
+static inline int add_up(const Sum *s, const void *local, void *total, int count) {
+  if (!s->allreduce) return memcpy(total, local, count * sizeof(double)), 0;
+  return s->allreduce(local, total, count, s->type, s->operation, s->comm);
+}
+
 /* A rank's rows of a distributed matrix, and their halo exchange. */
 typedef struct {
   int64_t length;
@@ -77,11 +88,28 @@ typedef struct {
   void *pivots; /* 1 / D */
 } Triangles;
 
-/* A preconditioner: out = M^-1 in, where the two may be the same. NULL `apply` is the identity. */
+/* Triangles of a block that also has ghost rows, of other ranks. Outside a solve their places hold zeros. */
+typedef struct {
+  const Triangles *triangles;
+  int64_t sends, ghosts;
+  const int32_t *send_from, *ghost_at;
+  void *outbox, *inbox;
+  Messages halo, back;
+  int64_t adds; /* whether the ghost rows of the solution go `back`, to be added */
+} Overlap;
+
+/* out = M in. NULL `apply` is the identity. A packed preconditioner must also work in place. */
 typedef struct {
   int (*apply)(const void *context, const void *in, void *out);
   const void *context;
 } Map;
+
+/* The context of a Map that is one or two of PETSc's, such as MatMult with its Mat. They take Vecs. */
+typedef struct {
+  Map first, second;
+  void *source, *between, *target;
+  int (*place_array)(void *, const void *), (*reset_array)(void *);
+} Chain;
 
 /* left A right */
 typedef struct {
@@ -113,9 +141,29 @@ typedef struct {
   Messages arrive, leave;
   int64_t steps; /* cycles in a visit: one or two */
   double weight; /* of the second, in a linear cycle */
-  int (*allreduce)(const void *, void *, int, uintptr_t, uintptr_t, uintptr_t); /* NULL on one rank */
-  uintptr_t mpi_double, mpi_sum, comm;
+  Sum sum;
 } Level;
+
+/* min ||g - H y||. Column j of H and of R has j + 2 entries, and follows column j - 1. */
+typedef struct {
+  int64_t m;
+  void *H, *R, *sines, *g, *rest; /* rest[j] is g[j] before rotation j */
+  double *cosines, *residuals;
+} Hessenberg;
+
+/* A block V that Gram-Schmidt extends. krylov/arnoldi.py explains it, and sets its limits. */
+typedef struct {
+  Hessenberg *hessenberg;
+  int64_t length, stride, opened_at;
+  void *V, *work;
+  void (*dots)(int64_t, int64_t, const void *, int64_t, int64_t, void *);
+  void (*combine)(int64_t, int64_t, const void *, int64_t, int64_t, const void *, void *);
+  double eps, cancels, least_size;
+  double size, eta, pivot, misfit; /* of the last column */
+  Sum sum;
+  int64_t steps, sums; /* taken in one call */
+  double stop, save; /* wishes, which ride along in each sum */
+} Arnoldi;
 
 /* Householder QR of a growing matrix with unit columns. Each array holds columns as its rows. */
 typedef struct {

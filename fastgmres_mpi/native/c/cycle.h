@@ -102,8 +102,7 @@ static TARGET int NAME(gram)(const Level *level, wide *g) {
     AT(lanes) = sums[i];
     for (int l = 0; l < LANES; l++) local[i] += lanes[l];
   }
-  if (!level->allreduce) return memcpy(g, local, sizeof local), 0;
-  return level->allreduce(local, g, 6 * (1 + COMPLEX), level->mpi_double, level->mpi_sum, level->comm);
+  return add_up(&level->sum, local, g, 6 * (1 + COMPLEX));
 }
 
 /* One cycle, after which w = A x and r is what is left. */

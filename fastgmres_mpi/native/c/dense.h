@@ -1,5 +1,5 @@
 /* Passes over a tall block V, whose vectors are its rows. Each reads V once, four rows at a time,
-   to serve one or two vectors. */
+   to serve one or two vectors. `combine` goes backwards, to meet what `dots` left in the cache. */
 #define CHUNK 2048
 
 INLINE void NAME(dots_tile)(int64_t n, int rows, const scalar *V, int64_t stride, int count,
@@ -9,7 +9,7 @@ INLINE void NAME(dots_tile)(int64_t n, int rows, const scalar *V, int64_t stride
   for (; e + LANES <= n; e += LANES)
     UNROLLED for (int i = 0; i < rows; i++)
       UNROLLED for (int p = 0; p < count; p++)
-        sums[i][p] += times(conjugate(AT(V + i * stride + e)), AT(X + p * stride + e));
+        sums[i][p] = plus(sums[i][p], conjugate(AT(V + i * stride + e)), AT(X + p * stride + e));
   UNROLLED for (int i = 0; i < rows; i++)
     UNROLLED for (int p = 0; p < count; p++) {
       scalar lanes[LANES], sum = 0;
@@ -47,7 +47,7 @@ INLINE void NAME(combine_tile)(int64_t n, int rows, const scalar *V, int64_t str
     UNROLLED for (int i = 0; i < rows; i++) v[i] = AT(V + i * stride + e);
     UNROLLED for (int p = 0; p < count; p++) {
       vec sum = AT(sums[p] + e);
-      UNROLLED for (int i = 0; i < rows; i++) sum += times(w[i][p], v[i]);
+      UNROLLED for (int i = 0; i < rows; i++) sum = plus(sum, w[i][p], v[i]);
       AT(sums[p] + e) = sum;
     }
   }
@@ -60,7 +60,7 @@ INLINE void NAME(combine_tile)(int64_t n, int rows, const scalar *V, int64_t str
 TARGET void NAME(combine)(int64_t n, int64_t m, const scalar *V, int64_t stride, int64_t count,
                           const scalar *weights, scalar *out) {
   scalar sums[2][CHUNK] __attribute__((aligned(64)));
-  for (int64_t at = 0; at < n; at += CHUNK) {
+  for (int64_t at = (n - 1) / CHUNK * CHUNK; at >= 0; at -= CHUNK) {
     const int64_t length = LEAST(CHUNK, n - at);
     for (int p = 0; p < count; p++) memset(sums[p], 0, length * sizeof(scalar));
     int64_t i = 0;

@@ -1,11 +1,12 @@
-/* What runs once for a matrix: the look at its pattern, ILU(0) and packing. */
+/* What runs once for a matrix: the look at its pattern, triangular factors and packing. */
 #include "common.h"
 
 /* So that the loader can hold its mirrors of the structs against them. Zero for an unknown name. */
 int64_t struct_size(const char *name) {
 #define KNOWN(type) if (!strcmp(name, #type)) return sizeof(type);
   KNOWN(Sketch) KNOWN(CSR) KNOWN(Sliced) KNOWN(Messages) KNOWN(Matrix) KNOWN(Triangles) KNOWN(Map)
-  KNOWN(Operator) KNOWN(Level) KNOWN(QR)
+  KNOWN(Operator) KNOWN(Level) KNOWN(QR) KNOWN(Sum) KNOWN(Chain) KNOWN(Overlap)
+  KNOWN(Hessenberg) KNOWN(Arnoldi)
   return 0;
 }
 
@@ -48,6 +49,18 @@ int64_t is_chained(const CSR *A) {
     if (near) return 0;
   }
   return 1;
+}
+
+/* Numbers the runs of up to `longest` rows that have the same columns. Returns how many there are. */
+int64_t nodes(const CSR *A, int64_t longest, int32_t *node) {
+  int32_t count = 0;
+  for (int32_t i = 0, first = 0; i < A->rows; node[i++] = count) {
+    const int32_t *starts = A->starts, length = starts[i + 1] - starts[i];
+    const int alike = i && i - first < longest && length == starts[i] - starts[i - 1] &&
+                      !memcmp(A->columns + starts[i], A->columns + starts[i - 1], length * sizeof(int32_t));
+    if (!alike) first = i, count++;
+  }
+  return count;
 }
 
 /* Rows of one level depend on no other of it, in L or in U. `level` starts as zeros.
@@ -129,7 +142,7 @@ static inline int count_entry(Diagonals *d, int32_t offset, int likely) {
 #define TYPE float32
 #define scalar float
 #define wide double
-#include "ilu.h"
+#include "factors.h"
 #include "pack.h"
 #undef TYPE
 #undef scalar
@@ -138,5 +151,5 @@ static inline int count_entry(Diagonals *d, int32_t offset, int likely) {
 #define TYPE complex64
 #define scalar float _Complex
 #define wide double _Complex
-#include "ilu.h"
+#include "factors.h"
 #include "pack.h"

@@ -57,3 +57,15 @@ TARGET void NAME(recur)(int64_t n, scalar *w, const scalar *x, const scalar *pre
   }
   if (out) NAME(flush)(&s, out);
 }
+
+/* As `steps`, for a Map in the vectors' own precision: sums[i] += S B[k+i+1]. Returns its error. */
+TARGET int NAME(mapped_steps)(const Map *map, int64_t n, scalar *B, int64_t stride, int64_t k, int64_t count,
+                              const scalar *c, const Sketch *sketch, wide *sums) {
+  for (int64_t i = 0; i < count; i++) {
+    scalar *b = B + (k + i) * stride;
+    const int error = map->apply(map->context, b, b + stride);
+    if (error) return error;
+    NAME(recur)(n, b + stride, b, k + i ? b - stride : b, c + 3 * i, sketch, sums + i * sketch->size);
+  }
+  return 0;
+}

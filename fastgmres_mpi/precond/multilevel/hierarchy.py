@@ -8,9 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ... import native
+from ...machine.comms import private
 from ...native import address
+from ...native.mpi import mpi
 from ...sparse.layout import Layout
-from ...sparse.messages import mpi
 from ...sparse.rows import Rows
 from ..base import NotFinite, Preconditioner, Unfit
 from .aggregates import Aggregates, aggregate
@@ -61,10 +62,9 @@ class Hierarchy(Preconditioner):
         equations = _finest(rows, comm, block)
         self.block = equations.block
         equations.modes = modes
-        self._comm = comm.Dup()
+        self._comm = private(comm)
         # Ranks drop out on the way down, so the longest list is the whole one.
         self.facts: list[LevelFacts] = comm.allreduce(self._build(equations), _longer)
-        self.work = 2 * sum(level.nonzeros * level.cycles for level in self.facts) / comm.size
         self.nbytes = sum(part.nbytes for part in self._parts)
 
     @property
@@ -92,9 +92,8 @@ class Hierarchy(Preconditioner):
 
     def free(self) -> None:
         if not mpi().Is_finalized():
-            for part in self._parts:
-                part.free()
-            self._comm.Free()
+            for level in self._levels:
+                level.free()
         self._levels, self._transfers = [], []
 
     @property

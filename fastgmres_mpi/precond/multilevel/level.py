@@ -9,11 +9,12 @@ from numpy.typing import NDArray
 from ... import native
 from ...machine.threads import one_blas_thread
 from ...native import RUN, address, structs
+from ...native.mpi import sum_over
 from ...native.storage import block, zeros
 from ...sparse.halo import Halo
 from ...sparse.layout import Layout, factor_layout
 from ...sparse.matrix import PackedMatrix
-from ...sparse.messages import Messages, mpi, mpi_function
+from ...sparse.messages import Messages
 from ...sparse.sliced import Part, Sliced
 from .equations import NOISE, Equations
 from .galerkin import Groups
@@ -94,16 +95,13 @@ class Smoothed(Level):
         # For so few solves, the natural order saves more in set-up than wavefronts would after it.
         layout = factor_layout(rows.own, rows.first, wide=0)
         super().__init__(layout, rows.own.values.dtype, above)
-        self.halo = Halo(comm, rows, self._dtype)
+        self.halo = Halo(comm, rows.ghosts, rows.ranges, self._dtype)
         self._lower = Sliced(rows.own, Part.BELOW, layout)
         self._upper = PackedMatrix(rows, layout, self.halo.exchange, Part.ABOVE)
         self.struct.matrix = self._upper.pointer
         excess = zeros(layout.length, rows.own.single)
         self._hold(pivots=np.ones(layout.length, self._dtype), excess=excess)
-        if comm.size > 1:
-            MPI, s = mpi(), self.struct
-            s.allreduce = mpi_function("MPI_Allreduce")
-            s.mpi_double, s.mpi_sum, s.comm = map(MPI._handleof, (MPI.DOUBLE, MPI.SUM, comm))
+        self.struct.sum = sum_over(comm)
 
     @property
     def nbytes(self) -> int:

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...machine.comms import derived
+from ...native.mpi import mpi
 from ...sparse.halo import Halo, Routes
-from ...sparse.messages import mpi
 from ...sparse.rows import CSR, Rows
 from .aggregates import Aggregates
 from .equations import Equations
@@ -38,7 +39,8 @@ class Transfer:
         self.comm = comm
         """Of the coarse level. It is false on a rank that has no part in it."""
         if not owners.all():
-            self.comm = comm.Split(0 if self._owned else mpi().UNDEFINED, comm.rank)
+            part = 0 if self._owned else mpi().UNDEFINED
+            self.comm = derived(comm, owners.tobytes(), lambda: comm.Split(part, comm.rank))
 
         slots, away = names - first, (names < first) | (names >= end)
         foreign, found = np.unique(names[away], return_inverse=True)
@@ -85,10 +87,6 @@ class Transfer:
         if self._moves:
             rows = self._assembled(own, far)
         return Equations(rows, mass, self.block, self._modes) if self.comm else None
-
-    def free(self) -> None:
-        if self.comm and self.comm is not self.routes.comm:
-            self.comm.Free()
 
     def _rows_of(self, aggregates: NDArray) -> NDArray:
         return (self.block * aggregates[:, None] + np.arange(self.block)).reshape(-1)
