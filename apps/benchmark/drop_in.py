@@ -39,7 +39,7 @@ def solves(kind, A, b, options, args):
     x.zeroEntries()
     ksp = PETSc.KSP().create(COMM)
     ksp.setOperators(A)
-    ksp.setTolerances(rtol=args.rtol, max_it=args.max_it)
+    ksp.setTolerances(rtol=args.rtol, divtol=1e30, max_it=args.max_it)
     ksp.setInitialGuessNonzero(args.stepping)
     ksp.setFromOptions()
     seconds = work = 0

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from ..sparse.packed import PackedOperator
 from .bases import Basis, PackedBasis, PolynomialBasis
 from .operators import Change
+from .prices import Prices
 from .recurrences import POWERS
 from .spectrum import Spectrum
 from .strategy import Strategy
@@ -29,11 +30,7 @@ _WORTHWHILE = 0.9
 _GROWTH, _SHRINKAGE = 1.2, 0.8
 # A fitted basis that reaches this share of the longest length has little to gain from a new fit.
 _LONG_ENOUGH = 0.7
-# Steps must repay a fit. It takes as long as reading this many entries, and a step's Python so many.
-_FIT, _A_STEP = 4e6, 2e4
 
-# Of each product's time.
-_PACKING_SAVES = 0.6
 # The log of the residual is taken to fall as k^p, with p from this to 1. A smaller p, fitted to so
 # few steps, would predict a long solve on little evidence.
 _SLOWEST_FALL = 0.5
@@ -80,7 +77,7 @@ class Adaptive(Strategy):
             self._stale = self._basis.packed
             self._may_pack = self._settings.pack and self._system.size > self._settings.sketch_size
             self._spectrum = Spectrum(self._settings, self._reducer)
-            self._spent = self._fitted_at = self._strikes = 0
+            self._spent = self._strikes = 0
             self._inherited, self._limit = change is Change.VALUES, _SINGLE_COND_LIMIT
         if change is Change.ALL:
             if self._stale:
@@ -112,6 +109,12 @@ class Adaptive(Strategy):
             self._spectrum.learn_from_arnoldi(self._basis, H)
             self._inherited = False
 
+    def lend(self) -> NDArray:
+        """Vectors in PETSc's precision, until the next inner solve."""
+        self._stale = self._basis.packed
+        self._prepare()
+        return self._basis.B
+
     def start(self, v: NDArray, target: float) -> Basis:
         self._prepare()
         return super().start(v, target)
@@ -128,7 +131,6 @@ class Adaptive(Strategy):
             basis.forget()
         elif self._wants_fit(stopped_by):
             self._spectrum.learn(basis, qr)
-            self._fitted_at = self._spent
         self._inherited = False
         return residual
 
@@ -165,8 +167,7 @@ class Adaptive(Strategy):
         """Powers are only a start. A fitted basis is fitted again if C2 cuts it short."""
         if self._basis.name == POWERS:
             return stopped_by in ("C1", "C2")
-        earned = self._spent - self._fitted_at >= _FIT / (self._system.entries * self._rows + _A_STEP)
-        return earned and stopped_by == "C2" and self.qr.k < _LONG_ENOUGH * self._lengths[1]
+        return stopped_by == "C2" and self.qr.k < _LONG_ENOUGH * self._lengths[1]
 
     def _spoilt(self, misfit: float) -> bool:
         """Where the true residual is far above the sketched one, rounding has spoilt z."""
@@ -214,7 +215,8 @@ class Adaptive(Strategy):
             return False
         residuals = self.qr.residuals[: self.qr.k + 1]
         self._horizon = self._spent + steps_to_go(residuals, self.goal(), early=not self._spent)
-        return _PACKING_SAVES * self._horizon > self.packing_cost()
+        prices = Prices(self._system, self._reducer.comm.size)
+        return (prices.exact_step - prices.packed_step) * self._horizon > self.packing_cost()
 
     def _replace_basis(self, operator: PackedOperator | None) -> None:
         recurrence = self._basis.recurrence

@@ -78,6 +78,11 @@ class Hessenberg:
         return H.T
 
     @property
+    def largest(self) -> float:
+        """Of the real and imaginary parts of H's entries."""
+        return float(np.abs(self._H[: self.m * (self.m + 3) // 2].view(float)).max(initial=0))
+
+    @property
     def residual(self) -> float:
         return self.residuals.item(self._struct.m)
 

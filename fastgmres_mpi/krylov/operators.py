@@ -41,10 +41,13 @@ class System(Protocol):
     products: int
     strong: bool
     """Whether the preconditioner is known to finish most solves in a few dozen applications."""
+    chosen: bool
+    """Whether it was chosen by a PC that may choose again."""
     entries: float
     """About how many L A R reads, for each row."""
     dear: bool
     """Whether that is only a guess, for L A R is itself a solver or a user's model."""
+    preconditioned: bool
     on_left: bool
     """Whether L is a preconditioner, and R is none."""
     maps: Maps | None
@@ -71,7 +74,7 @@ class System(Protocol):
         """Marks a stretch of work for a profiler."""
 
     def packing_cost(self) -> float:
-        """Of `packed`, in products: infinite if it can't be made, and zero if it is at hand."""
+        """Of `packed`, as a price: infinite if it can't be made, and zero if it is at hand."""
 
     def packed(self, horizon: float) -> PackedOperator | None:
         """A cheap copy of L A R, if one can be made that repays itself in `horizon` products."""

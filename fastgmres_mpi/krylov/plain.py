@@ -13,24 +13,22 @@ from .inner import InnerSolve
 from .iterates import Iterates
 from .observers import Observer, Test
 from .operators import Change, System
+from .prices import INNER_SOLVES, WASTE, Prices
 from .settings import Settings
 from .space import SearchSpace
 
-# Nanoseconds, from `apps/benchmark/drop_in.py`. Only ratios matter, and only roughly.
-_AN_ENTRY, _AN_APPLICATION = 1.0, 5e3
-_ORTHOGONALISING = 0.5  # for each entry of V
-_SKETCHING, _A_SKETCHED_STEP, _INNER_SOLVES = 2.0, 8e3, 2e6  # a row, a step, and Python's share
-_PACKED = 0.3  # of an application
-# Sketched solves take this many times the products of plain steps, and so many more.
-_WASTE, _MORE = 1.5, 4
-
 # Steps before the pace means anything. It then predicts no more than this many times as many.
 _PROBE, _FORESIGHT = 3, 20
+# An early plateau may mislead, so the steps must first have cost this share of turning.
+_DUE = 0.25
 # Dear products go to sketched solves only after this many steps. Others also where the pace
 # predicts _LONG more, by when restarted GMRES would waste more than they do.
 _PROVEN, _LONG = 40, 150
 # An operator that is this far from linear leaves too little of a basis that is not orthogonal.
 _NOISY = 1e-5
+# A preconditioned operator should be near one. Far outliers stunt any basis that isn't orthogonal,
+# so plain steps go on. At very far ones they too stand still.
+_FAR, _VERY_FAR, _STANDSTILL = 1e3, 1e7, 0.98
 # Steps between looks at the wishes to stop and save; in one outer step; and before a restart.
 _BATCH, _LONGEST_RUN, _LONGEST_CYCLE = 16, 100, 200
 # A leap's w is a difference of unit vectors, and below this size it has lost too much.
@@ -51,7 +49,6 @@ class PlainSteps:
         self._iterates = iterates
         # These ask for inner solves of a certain shape.
         self._shaped = settings.kmax < _LONGEST_RUN or settings.batch or settings.nest > 1
-        self._rows = system.size / reducer.comm.size
         self.lasts = True
         """Whether the solve has yet to turn to sketched inner solves."""
 
@@ -59,7 +56,8 @@ class PlainSteps:
         """A whole run of steps is one outer step, unless someone counts or watches each."""
         system, test = self._system, observer.test
         if change is Change.ALL:
-            self._pace, self._noise = 0.0, math.nan
+            self._prices = Prices(system, self._reducer.comm.size)
+            self._pace, self._noise, self._outlier = 0.0, math.nan, 0.0
         if change:
             self._regret = 0.0
             """What a packed copy would have saved in earlier solves with this operator."""
@@ -69,15 +67,16 @@ class PlainSteps:
         self._singly = self._for_good or watched or system.strong
         self._may_leap = test is Test.TOLERANCE and system.dear and system.on_left
         self._taken = self._granted = 0
-        self._application = _AN_ENTRY * system.entries * self._rows + _AN_APPLICATION
+        self.stuck = False
+        """Whether it turned because an unstable preconditioner held the residual still."""
         system.let_vary(self.lasts)
 
     def end(self, products: int, fall: float) -> None:
         """Told by what logarithm the residual fell, for the next solve to go by."""
         if fall > 0:
-            self._pace = products / (1 if self.lasts else _WASTE) / fall
+            self._pace = products / (1 if self.lasts else WASTE) / fall
         if self.lasts:
-            self._regret += max(self._plain(products, 0) - self._sketched(products, True), 0)
+            self._regret += max(self._prices.plain(products, 0) - self._packed(products), 0)
 
     @property
     def full(self) -> bool:
@@ -135,20 +134,34 @@ class PlainSteps:
             to_go = self._pace * (math.log(curve[0]) - math.log(tol))
             if self._turns(to_go):
                 return 0
-            return max(min(round(_WASTE * to_go), _PROVEN), _PROBE)
+            return max(min(round(WASTE * to_go), _PROVEN), _PROBE)
         if len(curve) <= _PROBE:
             return _PROBE + 1 - len(curve)
         to_go = min(steps_to_go(curve, tol, early=taken < _PROVEN), _FORESIGHT * taken)
         return 0 if self._turns(to_go) else max(taken // 2, 2)
 
     def _turns(self, to_go: float) -> bool:
-        system, space, strategy = self._system, self._space, self._strategy
-        plain, steps = self._plain(to_go, space.m), space.m - space.opened_at
-        packing = strategy.packing_cost() * self._application
-        saving = plain - self._sketched(to_go, True)
-        if not (saving > 0 and saving + self._regret > packing and strategy.pack(to_go)):
+        system, space, strategy, prices = self._system, self._space, self._strategy, self._prices
+        plain, steps = self._prices.plain(to_go, space.m), space.m - space.opened_at
+        if system.preconditioned and not system.strong:
+            self._outlier = max(self._outlier, space.hessenberg.largest)
+        if self._outlier > _FAR:
+            proven, residuals = self._taken >= _PROVEN, space.hessenberg.residuals
+            still = steps > 0 and residuals[space.m] > _STANDSTILL * residuals[space.opened_at]
+            self.stuck = still and (proven or self._outlier > _VERY_FAR)
+            if self.stuck or not proven:
+                return self.stuck
+        packing = strategy.packing_cost()
+        saving = plain - self._packed(to_go)
+        sure = not self._taken or self._taken * prices.application > _DUE * (packing + INNER_SOLVES)
+        pays = saving > 0 and saving + self._regret > packing
+        if pays and not sure:
+            return False
+        if not (pays and strategy.pack(to_go)):
             proven = self._taken >= _PROVEN or to_go >= _LONG
-            if not (system.strong or (proven and self._sketched(to_go, False) < plain)):
+            if not (
+                system.strong or (proven and prices.sketched(to_go, prices.exact_step) < plain)
+            ):
                 return False
             if math.isnan(self._noise):
                 if steps < 2:
@@ -162,10 +175,5 @@ class PlainSteps:
             strategy.fit_to(space.hessenberg.matrix)
         return True
 
-    def _plain(self, steps: float, m: int) -> float:
-        return steps * (self._application + _ORTHOGONALISING * self._rows * (m + steps / 2))
-
-    def _sketched(self, steps: float, packed: bool) -> float:
-        exact = self._application + _SKETCHING * self._rows
-        step = (_PACKED * self._application if packed else exact) + _A_SKETCHED_STEP
-        return (_WASTE * steps + _MORE) * step + 2 * self._application + _INNER_SOLVES
+    def _packed(self, steps: float) -> float:
+        return self._prices.sketched(steps, self._prices.packed_step)

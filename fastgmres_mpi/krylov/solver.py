@@ -19,6 +19,7 @@ from .operators import Change, System
 from .outer import METHODS, Advance
 from .plain import PlainSteps
 from .records import Step
+from .rescue import VECTORS, Rescue
 from .settings import Settings
 from .space import SearchSpace
 from .strategy import Strategy
@@ -59,6 +60,7 @@ class Solver:
         self.best = self._iterates.best
         self._mid_cycle = False
         self._plain: PlainSteps | None = None
+        self._rescue: Rescue | None = None
         if (
             isinstance(strategy, Adaptive)
             and settings.basis == "auto"
@@ -67,6 +69,8 @@ class Solver:
             self._plain = PlainSteps(
                 system, reducer, self.space, self._iterates, strategy, settings
             )
+            if min(self.budget.inner_vectors, settings.kmax + 1) >= VECTORS:
+                self._rescue = Rescue(system, reducer, self.space, strategy)
         self._products = 0
         """Of the last solve. Zero in a new workspace."""
         self._used = False
@@ -134,6 +138,8 @@ class Solver:
     def _run(self, observer: Observer, change: Change, judged: bool) -> Ending:
         change, self._used = change if self._used else Change.ALL, True
         self._inner.begin(change)
+        if self._rescue:
+            self._rescue.begin()
         if plain := self._plain:
             plain.begin(change, observer)
         self._observer, self._norm = observer, self.best_norm
@@ -208,8 +214,11 @@ class Solver:
             self._save_if_asked()
 
     def _step(self) -> Advance:
-        if self._plain and self._plain.wanted(self._tol):
-            return self._method.step_by(self._plain.run, self._tol)
+        plain, rescue = self._plain, self._rescue
+        if plain and plain.wanted(self._tol):
+            return self._method.step_by(plain.run, self._tol)
+        if plain and rescue and rescue.wanted(plain.stuck):
+            return self._method.step_by(rescue.run, self._tol)
         return self._method.step(self._tol)
 
     def _claim(self, advance: Advance) -> _Claim:

@@ -80,7 +80,7 @@ class PetscSystem:
         self._side, self._transposed = side, transposed
         self._multiply: VecMap = A.multTranspose if transposed else A.mult
         self._left, self._right = self._preconditioners(A, pc, asked)
-        self._cycles = Cycles.of(pc)
+        self._cycles, self.chosen = Cycles.of(pc), bool(chosen)
         self.strong = bool(self._cycles or (chosen and chosen.getType() == "python"))  # or factors
         self._uncounted = self._cycles.reductions if self._cycles else 0
         change = self._notice_change(A, P, pc)
@@ -188,6 +188,7 @@ class PetscSystem:
         self.dear = bool(unknown) or A.getType() in _DEAR_MATS
         self.entries = ((_DEAR if self.dear else 1) * in_A + in_pc) / max(self.size, 1)
         self._foreign = self.dear or not assembled  # it may run the user's Python
+        self.preconditioned = pc.getType() != "none"
         self.on_left = bool(self._left and not self._right)
 
         self.drop_packing()

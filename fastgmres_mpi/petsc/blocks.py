@@ -18,7 +18,7 @@ from ..sparse import factors
 from ..sparse.factors import Factors
 from . import compat
 from .compat import call
-from .rows import ASSEMBLED, as_aij, csr, indexable, local_rows
+from .rows import ASSEMBLED, aij, as_aij, indexable, local_rows, sbaij
 
 Apply = Callable[[NDArray], NDArray]
 
@@ -123,10 +123,9 @@ def _read(F: PETSc.Mat) -> Factors | None:
     if not indexable(F):
         return None
     if F.getType() == "seqaij":
-        with csr(handle, int(F.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])) as stored:
-            return factors.of_lu(stored)
+        return factors.of_lu(aij(handle, int(F.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])))
     if F.getType() == "seqsbaij" and F.getBlockSize() == 1:
-        with csr(handle, kind="SeqSBAIJ") as stored:
+        with sbaij(handle) as stored:
             return factors.of_cholesky(stored)
     return None
 

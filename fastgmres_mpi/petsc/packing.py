@@ -14,7 +14,7 @@ from . import compat
 from .blocks import FACTORED, Apply, Blocks
 from .rows import indexable, local_rows
 
-# Python's share of packing, as the entries that products would read in that time.
+# Python's share of packing, in nanoseconds.
 _PYTHON = 2e6
 # For new values on the same pattern: the share of the C code's work that is left, and of Python's.
 _REFRESH, _PYTHON_REFRESH = 0.7, 0.2
@@ -34,18 +34,17 @@ class Packing:
         """`entries` are those that a product reads on a rank."""
         self.operator: PackedOperator | None = None
         """None unless it is up to date."""
-        self._kind, self._reducer, self._python = kind, reducer, _PYTHON / (entries + 5e3)
+        self._kind, self._reducer, self._entries = kind, reducer, entries
         self._parts: tuple[Packable, Halo, PackedMatrix] | None = None
         self._original, self._retry = Blocks(reducer), 0.0
 
     @property
     def cost(self) -> float:
-        """In products."""
         if self.operator:
             return 0.0
         if self._parts:
-            return _REFRESH * self._kind.cost + _PYTHON_REFRESH * self._python
-        return max(self._kind.cost + self._python, self._retry)
+            return _REFRESH * self._kind.cost * self._entries + _PYTHON_REFRESH * _PYTHON
+        return max(self._kind.cost, self._retry) * self._entries + _PYTHON
 
     def update(
         self, A: PETSc.Mat, pc: PETSc.PC, apply: Apply, on_left: bool, horizon: float
@@ -57,7 +56,7 @@ class Packing:
                 self._pack(A, pc, on_left)
         except Unfit as unfit:
             self.free()
-            self._retry = 0.0 if refreshing else unfit.cost
+            self._retry = 0.0 if refreshing else unfit.pays_after
 
     def follows(self, pc: PETSc.PC, apply: Apply) -> bool:
         """With its matrices unchanged, only a PC that has lagged behind them can have changed."""

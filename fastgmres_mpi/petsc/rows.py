@@ -38,25 +38,34 @@ def _shape(block: c_void_p) -> NDArray:
     return shape
 
 
+def _rows(block: c_void_p, arrays: list[c_void_p], count: int | None = None) -> CSR:
+    offsets = _view(arrays[0], int(_shape(block)[0]) + 1, PETSc.IntType)
+    count, wide = count or int(offsets[-1]), np.result_type(PETSc.ScalarType, np.float64)
+    return CSR(
+        offsets.astype(np.int32, copy=False),
+        _view(arrays[1], count, PETSc.IntType).astype(np.int32, copy=False),
+        _view(arrays[2], count, PETSc.ScalarType).astype(wide, copy=False),
+    )
+
+
+def aij(block: c_void_p, count: int | None = None) -> CSR:
+    """Of a sequential matrix. A factor has a `count` of entries that go on beyond its last row."""
+    arrays = [c_void_p() for _ in range(3)]
+    call("MatSeqAIJGetCSRAndMemType", block, *map(byref, arrays), None)
+    return _rows(block, arrays, count)
+
+
 @contextmanager
-def csr(block: c_void_p, count: int | None = None, kind: str = "SeqAIJ") -> Iterator[CSR]:
-    """Of a sequential matrix. A factor may have a `count` of entries beyond its last row."""
-    access = "ArrayRead" if kind == "SeqAIJ" else "Array"
-    starts, columns, values = c_void_p(), c_void_p(), c_void_p()
-    zero = c_int64(0)
-    pattern = zero, zero, zero, byref(c_int64()), byref(starts), byref(columns), byref(c_int64())
+def sbaij(block: c_void_p) -> Iterator[CSR]:
+    """The upper triangle of a sequential matrix without blocks."""
+    arrays, zero = [c_void_p() for _ in range(3)], c_int64(0)
+    pattern = zero, zero, zero, byref(c_int64()), *map(byref, arrays[:2]), byref(c_int64())
     call("MatGetRowIJ", block, *pattern)
-    call(f"Mat{kind}Get{access}", block, byref(values))
+    call("MatSeqSBAIJGetArray", block, byref(arrays[2]))
     try:
-        offsets = _view(starts, int(_shape(block)[0]) + 1, PETSc.IntType)
-        count, wide = count or int(offsets[-1]), np.result_type(PETSc.ScalarType, np.float64)
-        yield CSR(
-            offsets.astype(np.int32, copy=False),
-            _view(columns, count, PETSc.IntType).astype(np.int32, copy=False),
-            _view(values, count, PETSc.ScalarType).astype(wide, copy=False),
-        )
+        yield _rows(block, arrays)
     finally:
-        call(f"Mat{kind}Restore{access}", block, byref(values))
+        call("MatSeqSBAIJRestoreArray", block, byref(arrays[2]))
         call("MatRestoreRowIJ", block, *pattern)
 
 
@@ -75,12 +84,12 @@ def local_rows(A: PETSc.Mat) -> Iterator[Rows]:
         if (plain := as_aij(A)) is not A:
             stack.callback((A := plain).destroy)
         if A.getType() == "seqaij":
-            own = stack.enter_context(csr(c_void_p(A.handle)))
+            own = aij(c_void_p(A.handle))
             nothing = CSR(np.zeros(len(own) + 1, np.int32), own.columns[:0], own.values[:0])
             yield Rows(own, nothing, np.empty(0, np.int64), *where)
             return
         inside, outside, ghosts = c_void_p(), c_void_p(), c_void_p()
         call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), *map(byref, (inside, outside, ghosts)))
-        own, ghost = (stack.enter_context(csr(block)) for block in (inside, outside))
+        own, ghost = aij(inside), aij(outside)
         names = _view(ghosts, int(_shape(outside)[1]), PETSc.IntType)
         yield Rows(own, ghost, names.astype(np.int64), *where)

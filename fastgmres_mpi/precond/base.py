@@ -23,10 +23,10 @@ _ALIKE = 1e-3
 class Unfit(Exception):
     """A set-up can't be done, or won't pay, for the reason given. All ranks raise it together."""
 
-    def __init__(self, reason: str, cost: float = math.inf) -> None:
+    def __init__(self, reason: str, pays_after: float = math.inf) -> None:
         super().__init__(reason)
-        self.cost = cost
-        """In products, of another try."""
+        self.pays_after = pays_after
+        """Products that would justify another try."""
 
 
 class NotFinite(Unfit):
@@ -83,7 +83,7 @@ class Packable(Preconditioner):
     """A copy of one of PETSc's preconditioners, for packed inner solves. Its rows are A's."""
 
     cost: ClassVar[int]
-    """Of packing A and this, in products."""
+    """Nanoseconds to pack an entry of A or of this, as in `krylov/prices.py`."""
     layout: Layout
     original: Original
 

@@ -14,12 +14,12 @@ from ..sparse.triangles import Overlap, Solve, Triangles
 from .base import Original, Packable, Unfit
 
 # Factors that have to be solved row by row gain less on PETSc's, and take longer to repay.
-_SERIAL_COST = 100
+_SERIAL_PAYS_AFTER = 100
 
 
 class Factored(Packable):
     petsc_types = "ilu", "bjacobi"
-    cost = 24
+    cost = 32
 
     def __init__(self, rows: Rows, original: Original) -> None:
         self.original, self._single = original, rows.own.single
@@ -38,8 +38,8 @@ class Factored(Packable):
         foreign, serial, overlaps = reducer.totals(*flags)
         if foreign:
             raise Unfit("a block lacks some of its rank's rows")
-        if serial and original.horizon < _SERIAL_COST:
-            raise Unfit("its triangles must be solved row by row", _SERIAL_COST)
+        if serial and original.horizon < _SERIAL_PAYS_AFTER:
+            raise Unfit("its triangles must be solved row by row", _SERIAL_PAYS_AFTER)
         self._triangles = Triangles(pattern, whole)
         self._solve: Solve = self._triangles
         if overlaps:

@@ -16,7 +16,7 @@ _OUTSIZE = 1.4
 
 class Jacobi(Packable):
     petsc_types = ("jacobi",)
-    cost = 10
+    cost = 14
 
     def __init__(self, rows: Rows, original: Original) -> None:
         self.original, self.layout = original, product_layout(rows.own, rows.first)
@@ -40,7 +40,7 @@ class Jacobi(Packable):
 
 class Unpreconditioned(Packable):
     petsc_types = ("none",)
-    cost = 10
+    cost = 14
     nbytes = 0
 
     def __init__(self, rows: Rows, original: Original) -> None:
