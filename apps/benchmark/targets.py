@@ -143,7 +143,13 @@ def counting_passes():
     def counted(kernel, count):
         return lambda *arguments: passes.append(count(*arguments)) or kernel(*arguments)
 
+    def in_c(self, *arguments, call=arnoldi.Arnoldi._call):
+        before, error = self.m, call(self, *arguments)
+        passes.extend(2 * (j + 2) for j in range(before, self.m))
+        return error
+
     with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(arnoldi.Arnoldi, "_call", in_c))
         for (owner, name), count in reads.items():
             stack.enter_context(
                 mock.patch.object(owner, name, counted(getattr(owner, name), count))

@@ -167,7 +167,7 @@ def test_scale_does_not_matter(way, m, pc):
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 @pytest.mark.parametrize("side", SIDES)
 def test_scale_does_not_stop_packing(scale, side):
-    A, b = scale * convection(50), scale * random(2500)
+    A, b = scale * convection(80, 0.05), scale * random(6400)
     solved = check(A, b, {"side": side, "pc": "none"}, ksp_atol=0)
     assert any(step.packed for step in solved.steps)
 

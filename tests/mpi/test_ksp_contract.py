@@ -76,7 +76,7 @@ def test_petsc_monitors_and_reason(mat, side, log, comm):
     assert f"CONVERGED_RTOL iterations {solved.iterations}" in reason[0]
 
 
-def test_an_empty_vector_is_refused_on_the_right(mat):
+def test_an_empty_vector_that_reaches_the_context_is_refused(mat):
     ksp = make_ksp(mat, "right")
     run(ksp, b)
     with pytest.raises(InputError, match="KSPBuildSolution"):

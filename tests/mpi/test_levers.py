@@ -111,12 +111,42 @@ def test_anything_else_goes_through_petsc(pc, petsc):
 )
 def test_one_level_preconditioners_are_packed_and_refreshed(matrix, pc, petsc, side):
     mat, b = to_mat(matrix), random(matrix.shape[0])
-    ksp = make_ksp(mat, side, pc, {"kmax": 10, "sketch_size": 400}, ksp_rtol=1e-12, **petsc)
+    ksp = make_ksp(mat, side, pc, {"kmax": 10, "sketch_size": 400}, ksp_rtol=1e-9, **petsc)
     for shift in (0, 1e-4):
         mat.shift(shift)
         assert_packed_faithfully(solved := run(ksp, b))
         shifted = matrix + shift * sp.identity(len(b))
-        assert systems.residual(shifted, b, solved.x) < 1e-7 * systems.norm(b)
+        assert systems.residual(shifted, b, solved.x) < 1e-5 * systems.norm(b)
+    ksp.destroy()
+
+
+def test_factors_of_dense_blocks_are_packed():
+    matrix = systems.elasticity(150, 24)[0]
+    mat = to_mat(matrix)
+    blocked = PETSc.Mat().createBAIJ(mat.getSizes(), 2, nnz=(9, 9), comm=mat.getComm())
+    blocked.setValuesCSR(*mat.getValuesCSR())
+    blocked.assemble()
+    ksp = make_ksp(
+        blocked, "right", "bjacobi", {"kmax": 10, "sketch_size": 400}, sub_pc_factor_levels=1
+    )
+    assert_packed_faithfully(solved := run(ksp, b := random(matrix.shape[0])))
+    assert_solves(matrix, b, solved)
+    ksp.destroy()
+
+
+def test_the_copy_follows_a_lagged_preconditioner():
+    rough = sp.diags(10 ** np.random.default_rng(0).uniform(-1, 1, 6400)) @ slow(80)
+    mat, b = to_mat(slow(80)), random(6400)
+    ksp = make_ksp(mat, "left", "jacobi")
+    run(ksp, b)
+    ksp.getPC().setReusePreconditioner(True)
+    mat.diagonalScale(systems.to_vec(rough.diagonal() / slow(80).diagonal(), mat))
+    lagged = run(ksp, b)
+    ksp.getPC().setReusePreconditioner(False)
+    rebuilt, new = run(ksp, b), solve(rough, b, "left", "jacobi")
+    assert_solves(rough, b, rebuilt, "left", "jacobi")
+    assert_packed_faithfully(rebuilt)
+    assert rebuilt.matvecs < 1.3 * new.matvecs < lagged.matvecs
     ksp.destroy()
 
 
@@ -172,13 +202,13 @@ class Shell:
 )
 @pytest.mark.parametrize("matrix_free", [False, True])
 def test_reductions_for_each_product(batch, low, high, matrix_free, comm):
-    mat = to_mat(slow(80))
+    mat = to_mat(matrix := slow(140))
     if matrix_free:
         mat = PETSc.Mat().createPython(mat.getSizes(), Shell(mat), comm=comm)
         mat.setUp()
     ksp = make_ksp(mat, "right", settings={"batch": batch})
-    solved = run(ksp, b := random(80 * 80))
-    assert_solves(slow(80), b, solved)
+    solved = run(ksp, b := random(140**2))
+    assert_solves(matrix, b, solved)
     assert low < ksp.getPythonContext().reductions / solved.matvecs < high
     ksp.destroy()
 

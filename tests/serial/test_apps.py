@@ -63,7 +63,7 @@ def test_c_program(tmp_path):
     config = petsc4py.get_config()
     prefix = Path(config["PETSC_DIR"], config["PETSC_ARCH"])
     if not ((prefix / "include/petscksp.h").exists() and shutil.which("mpicc")):
-        pytest.skip("needs mpicc and PETSc's headers, which the pypi stack has")
+        pytest.skip("needs mpicc and PETSc's headers")
     program, lib = tmp_path / "from_c", prefix / "lib"
     flags = f"-I{prefix}/include", f"-L{lib}", f"-Wl,-rpath,{lib}", "-lpetsc"
     built = run(["mpicc", "-Wall", "-Werror", APPS / "from_c.c", "-o", program, *flags])

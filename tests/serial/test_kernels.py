@@ -15,7 +15,7 @@ from fastgmres_mpi.native import dense, structs
 from fastgmres_mpi.native.qr import GrowingQR
 from fastgmres_mpi.native.sketch import Sketch
 from fastgmres_mpi.native.storage import block
-from fastgmres_mpi.precond.ilu import factorize
+from fastgmres_mpi.sparse import factors
 from fastgmres_mpi.sparse.layout import factor_layout, product_layout
 from fastgmres_mpi.sparse.matrix import Exchange, PackedMatrix
 from fastgmres_mpi.sparse.packed import PackedOperator
@@ -230,15 +230,14 @@ def test_a_product_without_a_sketch(c_kernel, kind, dtype):
 
 @pytest.mark.parametrize("dtype", DOUBLES)
 @pytest.mark.parametrize("kind", KINDS)
-def test_ilu_and_its_packed_solves(monkeypatch, kind, dtype):
+def test_the_factors_of_sor_and_their_packed_solves(monkeypatch, kind, dtype):
     A, csr = matrix(kind, dtype)
-    lu, pivots = factorize(csr)
-    both, one = sp.csr_matrix((lu.values, A.indices, A.indptr), A.shape), sp.identity(len(csr))
-    M = (one + sp.tril(both, -1)) @ sp.diags(1 / pivots) @ (one + sp.triu(both, 1))
-    assert abs(M.multiply(A != 0) - A).max() < 1e-11  # what defines ILU(0)
+    omega, D = 1.2, A.diagonal()
+    lower, upper = sp.diags(D / omega) + sp.tril(A, -1), sp.diags(D / omega) + sp.triu(A, 1)
+    M = lower @ sp.diags(omega / (2 - omega) / D) @ upper
 
     solve, layout = splu(M.tocsc()).solve, factor_layout(csr, 5)
-    triangles = Triangles(lu, pivots, layout)
+    triangles = Triangles(csr, layout).fill(factors.of_sor(csr, omega))
     sides = {"left": lambda v: solve(A @ v), "right": lambda v: A @ solve(v)}
     for kernel, side in itertools.product(native.supported, sides):
         use(monkeypatch, kernel)
@@ -246,6 +245,6 @@ def test_ilu_and_its_packed_solves(monkeypatch, kind, dtype):
         check_steps(operator, sides[side], len(csr), dtype)
 
 
-def test_ilu_refuses_a_zero_pivot():
-    assert factorize(CSR(np.int32([0, 2, 4]), np.int32([0, 1, 0, 1]), np.ones(4))) is None
-    assert factorize(CSR(np.int32([0, 1, 2]), np.int32([1, 0]), np.ones(2))) is None
+def test_sor_refuses_a_zero_pivot():
+    assert factors.of_sor(CSR(np.int32([0, 2, 4]), np.int32([0, 1, 0, 1]), np.ones(4)), 1) is None
+    assert factors.of_sor(CSR(np.int32([0, 1, 2]), np.int32([1, 0]), np.ones(2)), 1) is None
