@@ -60,7 +60,8 @@ class FGMRES:
         """A step that `run` takes in the space itself, with a column for each of its products."""
         hessenberg = self._hessenberg
         before, ffom_before = hessenberg.residual, hessenberg.fom_residual
-        outcome, inner = run(tol)
+        with self._system.phase("Inner"):
+            outcome, inner = run(tol)
         if inner.k == 1:
             return self._advance(outcome, inner, self._space.misfit, before, ffom_before)
         # Together they act as one inner solve from the residual.

@@ -20,6 +20,7 @@ class Step:
     stopped_by: str
     """C1 (length), C2 (condition), C3 (tolerance), or "interrupt"."""
     basis: str
+    """As the option spells it, or "bicgstab". Plain steps are "arnoldi", and not `sketched`."""
     packed: bool
     """Whether the inner solve used the single-precision copy of the operator."""
     sketched: bool

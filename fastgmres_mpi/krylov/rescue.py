@@ -74,14 +74,11 @@ class Rescue:
         """It solves for the cycle's first residual. A later one r is orthogonal to A r, or nearly
         so after a standstill, and there BiCGSTAB breaks down."""
         system, space, B = self._system, self._space, self._strategy.lend()
-        before, B[_WANTED] = (
-            space.hessenberg.residuals.item(space.opened_at),
-            space.V[space.opened_at],
-        )
+        before = space.hessenberg.residuals.item(space.opened_at)
+        B[_WANTED] = space.V[space.opened_at]
         target = max(_AIM * tol / before, float(np.finfo(B.dtype).eps))
         products = system.products
-        with system.phase("Inner"):
-            norm = self._refine(B, target)
+        norm = self._refine(B, target)
         if (outcome := space.absorb()) in (Outcome.DEPENDENT, Outcome.NOT_FINITE):
             outcome = space.plain_steps(1, tol)
         self._tried, self._gained = True, space.hessenberg.residual < _GAIN * before

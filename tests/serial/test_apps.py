@@ -25,7 +25,8 @@ def app(name, *words, ranks=2):
 
 
 def test_dmda_with_help_monitor_and_log():
-    text = app("dmda.py", "-help", "-log_view", "-ksp_fastgmres_monitor", "-options_left")
+    shown = "-help", "-log_view", "-ksp_fastgmres_monitor", "-options_left"
+    text = app("dmda.py", *shown, "-ksp_fastgmres_batch", 4)
     assert text.count("-ksp_fastgmres_kmax <500>") == 1
     assert text.count("  1 fastGMRES ") == 1 and "no unused options" in text
     for phase in ("Inner", "Orthog", "Audit"):
