@@ -38,8 +38,9 @@ fastgmres() {
   done
   wait $pid
   status=$?
-  # A warning that comes while the ranks are starting kills them, with nothing lost.
-  if [ -n "$told" ] && [ $status -gt 4 ]; then return $stopped; fi
+  # A warning that comes while the ranks are starting kills them, with nothing lost. Launchers
+  # then return its number, with or without 128. Death by any other signal is a crash.
+  if [ -n "$told" ] && [ $((status % 128)) = "$(kill -l USR1)" ]; then return $stopped; fi
   return $status
 }
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..driver.auto import SINGULAR
+from ..driver.goal import PROJECTED, UNEVEN
 from ..driver.result import Result
 from .console import Exit, counted
 from .progress import duration
@@ -108,17 +109,20 @@ def hint(result: Result, checkpoint: str | None) -> str:
         if checkpoint:
             return "run the same command again to go on from the checkpoint"
         return "with --checkpoint FILE, a stopped solve can go on later"
-    if SINGULAR in result.pc_notes:
+    if SINGULAR in result.pc_notes or any(PROJECTED in note for note in result.pc_notes):
         return "b may be outside its range; check the boundary conditions, and for empty rows"
     if any("MB on a rank" in note for note in result.pc_notes):
         return "a stronger preconditioner did not fit; use more nodes, or allow more memory"
     another = "another preconditioner (--pc auto)"
-    if result.pc_notes and result.pc not in ("direct", "lu"):  # auto has had its turn
+    chosen = any(": chosen" in note or "stalled" in note for note in result.pc_notes)
+    if chosen and result.pc not in ("direct", "lu"):  # auto has had its turn
         another = "a preconditioner of PETSc's that suits the problem (--pc)"
     if result.reason in ("DIVERGED_MAX_IT", "DIVERGED_ITS"):
         return f"allow more outer steps with -ksp_max_it, or try {another}"
     if "NANORINF" in result.reason or "PC" in result.reason:
         return f"the preconditioner failed or a number overflowed; rescale A, or try {another}"
+    if any(UNEVEN in note for note in result.pc_notes):
+        return f"scale the rows of A and b to a like size, or try {another}"
     if result.relative_residual < _NEAR_ROUNDING:
         return "rounding keeps the residual from falling further; ask for a larger --rtol"
     return f"the residual stopped falling, so A may be singular or nearly so; try {another}"

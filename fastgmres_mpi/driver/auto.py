@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from petsc4py import PETSc
 
 from ..krylov.observers import Ending
+from ..machine.alike import log
 from ..petsc import compat
 from ..petsc.steering import Controls
 from ..petsc.structure import Structure
@@ -27,8 +28,9 @@ _PATIENCE, _HOPELESS = 1200, 30
 _AFTER_MULTILEVEL = 3
 # And this much where a stronger one of them gets on, if slowly.
 _WEAKER = 10
-# Products for a singular system whose factors have failed, to come near the least residual.
-_LAST_PRODUCTS = 300
+# Products for a singular system whose factors have failed, to come near the least residual: at
+# least, and for each root of its rows.
+_LAST_PRODUCTS = 300, 6
 # No preconditioner gets a residual below this share of b's.
 _ROUNDING = 1e-14
 # A factorisation of a lower price than this is begun whatever the clock says.
@@ -52,7 +54,7 @@ class Ladder:
         self._open: list[Rung] = []
         self._pattern: tuple = ()
         self._stale = self._finite = True
-        self._singular = False
+        self.singular = False
 
     def follow(self, outer: PETSc.PC) -> None:
         """The matrix has changed. The work waits for a solve, which may be told when to stop."""
@@ -67,7 +69,7 @@ class Ladder:
         self._outer, self._controls, self._transposed = outer, controls, transposed
         self._turns: dict[Rung, int] = {}
         self._out_of_time = self.owes_step = False
-        rung, misleading = self.rung, self._stale and (self._singular or not self._finite)
+        rung, misleading = self.rung, self._stale and (self.singular or not self._finite)
         if not rung or rung not in self._open or misleading or not self._serves(rung):
             self._start_over()
         elif self._stale:
@@ -104,7 +106,7 @@ class Ladder:
         self._to_go = _products_to_go(curve, tol)
         exact = rung.name == "direct" and self._own_matrix  # so slow factors are bad factors
         hopeless = (exact or len(curve) > _PATIENCE) and self._to_go > _HOPELESS * spent
-        if hopeless or (self._singular and spent >= _LAST_PRODUCTS):
+        if hopeless or (self.singular and spent >= self._last_products):
             self._to_go = math.inf
             return True
         if exact:
@@ -137,7 +139,7 @@ class Ladder:
             rung.price += rung.setting_up
         if self.rung in self._open:
             return True
-        if self._singular:
+        if self.singular:
             self.notes.append(SINGULAR)
         return False
 
@@ -151,7 +153,8 @@ class Ladder:
         self.free()
         A = Structure(self._outer.getOperators()[1])
         self._open = [rung for kind in self._kinds for rung in kind(A)]
-        self.notes, self._singular, self._finite = [], False, A.finite
+        self.notes, self.singular, self._finite = [], False, A.finite
+        self._last_products = max(_LAST_PRODUCTS[0], _LAST_PRODUCTS[1] * math.sqrt(A.n))
         for rung in self._open:
             if rung.name == self.preferred:
                 rung.reason = "it was the choice before"
@@ -200,7 +203,7 @@ class Ladder:
         self._note(rung, str(why))
         self._open.remove(rung)
         if rung.finds_singular(None if unfit else self.pc):
-            self._singular = True
+            self.singular = True
             self._open = [r for r in self._open if r.name == "none" or rung.may_be_belied_by(r)]
         elif fallback := rung.fallback(unfit):
             self._open.append(fallback)
@@ -246,4 +249,4 @@ def _products_to_go(curve: list[tuple[int, float]], tol: float) -> float:
         return 0.0
     if not norm < before:
         return math.inf
-    return (now - then) * math.log(norm / max(tol, 1e-16 * norm)) / math.log(before / norm)
+    return (now - then) * log(norm / max(tol, 1e-16 * norm)) / log(before / norm)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
+from ..machine.alike import power
 from ..petsc import libraries, vectors
 from ..petsc.rows import local_rows
 from ..petsc.structure import Structure
@@ -193,7 +194,7 @@ class SuperLU(Direct):
 
     def _reprice(self, operations: float) -> None:
         A = self._A
-        start = 1e-3 + 3e-7 * A.nnz * max(A.nnz / _SMALL, 1) ** 0.6
+        start = 1e-3 + 3e-7 * A.nnz * power(max(A.nnz / _SMALL, 1), 0.6)
         self.price = self.setting_up = start + _SUPERLU_OPERATION * operations
 
     def _analyse(self, P: PETSc.Mat) -> None:

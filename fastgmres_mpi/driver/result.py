@@ -25,7 +25,7 @@ class Result:
     pc: str
     """The preconditioner that gave x."""
     pc_notes: list[str]
-    """What `auto` or `direct` chose and passed over, and why."""
+    """What `auto` or `direct` chose and passed over, and why. Then any remark on b or x0."""
     settings: dict[str, Any] = field(repr=False)
     """The tolerances and options in force."""
     history: list[float] = field(repr=False)

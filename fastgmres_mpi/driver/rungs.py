@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from .. import native
 from ..errors import InputError, on_all_ranks
 from ..machine import memory
+from ..machine.alike import power
 from ..machine.node import ranks_on_node
 from ..petsc import compat, pcs
 from ..petsc.structure import Structure
@@ -126,7 +127,10 @@ class Multilevel(Rung):
         A = self._A
         if A.zeros:
             raise Unfit("the diagonal has zeros")
-        if A.shift * A.n > _INDEFINITE and A.shift * A.n ** (2 / (A.dimension or 3)) > _INDEFINITE:
+        if (
+            A.shift * A.n > _INDEFINITE
+            and A.shift * power(A.n, 2 / (A.dimension or 3)) > _INDEFINITE
+        ):
             raise Unfit("the row sums show an indefinite operator")
         need((_MULTILEVEL_BYTES[0] * A.nnz + _MULTILEVEL_BYTES[1] * A.n) / A.ranks, self._A.comm)
         pcs.select(pc, self.name)

@@ -17,8 +17,10 @@ from ..petsc.engine import Engine
 from ..petsc.multilevel import Cycles
 from ..petsc.steering import CHOOSER, Controls
 from .auto import Ladder
+from .goal import Goal
 from .hooks import Hooks, Snapshot
 from .result import Result
+from .rows import RowScales
 
 
 class Driver:
@@ -37,6 +39,7 @@ class Driver:
         if A.getSize()[0] != A.getSize()[1]:
             raise InputError("the matrix must be square, not {} x {}".format(*A.getSize()))
         self._A, self._ksp = A, PETSc.KSP().create(A.getComm())
+        self._rows = RowScales(A)
         try:
             self._configure(pc, rtol, atol, max_it, settings)
         except BaseException:
@@ -58,15 +61,14 @@ class Driver:
     ) -> Result:
         """x holds the guess, and then the best solution found."""
         ksp, hooks, began = self._ksp, hooks or Hooks(), time.perf_counter()
-        b_norm, ladder = vectors.norm(b), self._ladder
+        ladder, (rtol, atol, divtol, max_it) = self._ladder, ksp.getTolerances()
         if resume:
             vectors.write(resume.x, x)
             if ladder:
                 ladder.preferred = resume.pc
-        if not b_norm:
-            x.zeroEntries()
-        ksp.setInitialGuessNonzero(x.norm(PETSc.NormType.INFINITY) != 0)
-        start = self._residual_norm(b, x) if ksp.getInitialGuessNonzero() else b_norm
+        goal = Goal(self._A, self._rows, b, rtol, atol)
+        b_norm, start = goal.b_norm, goal.vet_guess(x, divtol)
+        ksp.setInitialGuessNonzero(goal.has_guess)
         history, steps = [start / (b_norm or 1)], []
         stopped = False
 
@@ -82,21 +84,24 @@ class Driver:
 
         self._controls = Controls(
             *(wishes, on_step, lambda: self._save(hooks), resume.deflation if resume else None),
-            *(hooks.setting_up, hooks.seconds_left),
+            *(hooks.setting_up, hooks.seconds_left, goal.weigh),
         )
         with hooks.setting_up(self._pc):
             self._set_up()
         with self._controls.steering(ksp):
             try:
+                ksp.setTolerances(rtol * goal.share, atol * goal.share)
                 ksp.solve(b, x)
             except PETSc.Error as error:
                 if isinstance(error.__cause__, InputError):  # from a set-up that waited until now
                     raise error.__cause__ from None
                 raise
+            finally:
+                ksp.setTolerances(rtol, atol)
         self._save(hooks)
 
-        engine, (rtol, atol, _, max_it) = self._engine, ksp.getTolerances()
-        reason = compat.reason_name(ksp.getConvergedReason())
+        engine, reason = self._engine, compat.reason_name(ksp.getConvergedReason())
+        reason, norm = goal.verdict(x, reason, engine.solver.best_norm)
         tolerances = {"pc": self._chosen, "rtol": rtol, "atol": atol, "max_it": max_it}
         ritz = [complex(value) for value in self._context.ritz_values()] if ritz_values else None
         cycles = Cycles.of(ladder.pc if ladder else ksp.getPC())
@@ -104,13 +109,13 @@ class Driver:
             x=x,
             converged=reason.startswith("CONVERGED"),
             reason="STOPPED" if engine.ending is Ending.STOPPED else reason,
-            relative_residual=engine.solver.best_norm / (b_norm or 1),
+            relative_residual=norm / (b_norm or 1),
             outer_iterations=len(steps),
             matvecs=engine.system.products,
             reductions=engine.reducer.count,
             seconds=time.perf_counter() - began,
             pc=self._chosen,
-            pc_notes=list(ladder.notes) if ladder else [],
+            pc_notes=[*(ladder.notes if ladder else []), *goal.notes],
             settings=tolerances | self._context.settings | {"kernel": native.describe()},
             history=history,
             steps=steps,
@@ -153,6 +158,8 @@ class Driver:
             ksp.setPythonContext(context)
             context.setFromOptions(ksp)
         pcs.select(ksp.getPC(), kind)
+        if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            raise InputError("-ksp_norm_type can't be none here, as rtol is on b - A x")
         ksp.setErrorIfNotConverged(False)  # the result says so
         self._context = context
         rtol, atol, _, max_it = ksp.getTolerances()
@@ -187,14 +194,6 @@ class Driver:
         if hooks.saves:
             solver = self._engine.solver
             hooks.save(Snapshot(solver.best, self._chosen, *solver.deflation_vectors()))
-
-    def _residual_norm(self, b: PETSc.Vec, x: PETSc.Vec) -> float:
-        r = b.duplicate()
-        self._A.mult(x, r)
-        r.aypx(-1, b)
-        norm = vectors.norm(r)
-        r.destroy()
-        return norm
 
 
 def _check_tolerances(rtol: Any, atol: Any, max_it: Any) -> None:

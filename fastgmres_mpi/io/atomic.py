@@ -6,6 +6,8 @@ is written directly. Every failure of the system becomes an InputError.
 """
 
 import errno
+import glob
+import hashlib
 import os
 import secrets
 import stat
@@ -17,6 +19,8 @@ from typing import IO, Any
 from ..errors import InputError, on_all_ranks
 
 Path = str | os.PathLike[str]
+
+_LONGEST_NAME, _RANDOM_BYTES = 40, 6
 
 
 @contextmanager
@@ -65,18 +69,34 @@ def _check_permission(path: Path) -> None:
         raise OSError(errno.EACCES, os.strerror(errno.EACCES))
 
 
+def _stem(target: str) -> str:
+    """Of its temporaries' paths. A long name is cut to fit, and a hash keeps it its own."""
+    folder, name = os.path.split(target)
+    if len(name) > _LONGEST_NAME:
+        name = f"{name[:_LONGEST_NAME]}-{hashlib.sha256(os.fsencode(name)).hexdigest()[:16]}"
+    return os.path.join(folder, f".{name}")
+
+
+def remove_abandoned(path: Path) -> None:
+    """A killed write leaves its temporary behind, as large as the file."""
+    stem = glob.escape(_stem(os.path.realpath(path)))
+    for temporary in glob.glob(f"{stem}.{'[0-9a-f]' * 2 * _RANDOM_BYTES}.tmp"):
+        with suppress(OSError):
+            os.unlink(temporary)
+
+
 @contextmanager
 def _temporary(path: Path) -> Iterator[tuple[str, str]]:
     """An empty file beside the target, and the target. It is removed unless it was renamed."""
     target = os.path.realpath(path)
     if os.path.isdir(target) or os.fspath(path).endswith(os.sep):
         raise OSError(errno.EISDIR, "it is a directory")
-    folder, name = os.path.split(target)
+    folder = os.path.dirname(target)
     if not os.path.isdir(folder):
         raise OSError(errno.ENOENT, f"the folder {folder} does not exist")
     if _status(target):
         _check_permission(target)
-    temporary = os.path.join(folder, f".{name[:40]}.{secrets.token_hex(6)}.tmp")
+    temporary = f"{_stem(target)}.{secrets.token_hex(_RANDOM_BYTES)}.tmp"
     open(temporary, "xb").close()
     try:
         yield temporary, target

@@ -6,7 +6,6 @@ each column of x, then each deflation vector: n little-endian scalars
 the checksum of those vectors, as a uint64
 """
 
-import glob
 import itertools
 import json
 import os
@@ -137,8 +136,8 @@ class Checkpoint:
         with suppress(_Rehearsed), ExitStack() as replacement:
             with on_all_ranks(comm):
                 if comm.rank == 0:
+                    atomic.remove_abandoned(self._path)
                     name = replacement.enter_context(atomic.replacing(self._path)).name
-                    _remove_abandoned(name, self._path)
             name = comm.bcast(name)
             with on_all_ranks(comm):
                 try:
@@ -234,16 +233,6 @@ class Checkpoint:
 
 class _Rehearsed(Exception):
     """Calls a replacement off."""
-
-
-def _remove_abandoned(temporary: str, path: str) -> None:
-    """A killed save leaves its temporary, `.NAME.RANDOM.tmp`, as large as a checkpoint."""
-    stem, random, suffix = temporary.rsplit(".", 2)
-    if os.path.basename(stem) == "." + os.path.basename(os.path.realpath(path)):  # not shortened
-        for other in glob.glob(f"{glob.escape(stem)}.{'[0-9a-f]' * len(random)}.{suffix}"):
-            if other != temporary:
-                with suppress(OSError):
-                    os.unlink(other)
 
 
 # A hash is a sum, modulo 2^64, of one scrambled term for each nonzero word and its place. So the

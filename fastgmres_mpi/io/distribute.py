@@ -68,6 +68,9 @@ def _exchange(entries: Entries, bounds: list[int], comm: Any) -> Piece:
     sent = [sum(map(len, parts)) for parts in outgoing[0]]
     received = comm.alltoall(sent) if comm.size > 1 else sent
     starts = np.cumsum([0, *received]).tolist()
+    # Targets are served in turn from the next rank on, so that no one is swamped.
+    others = [rank % comm.size for rank in range(comm.rank + 1, comm.rank + comm.size)]
+    targets, origins = ([rank for rank in others if counts[rank]] for counts in (sent, received))
 
     index = index_type(*entries.shape)
     arrays = []
@@ -76,12 +79,12 @@ def _exchange(entries: Entries, bounds: list[int], comm: Any) -> Piece:
         mine: np.ndarray = np.empty(starts[-1], dtype)
         if parts[comm.rank]:
             np.concatenate(parts[comm.rank], out=mine[starts[comm.rank] : starts[comm.rank + 1]])
-        # One partner at a time: the sender never holds a second copy of everything.
-        for shift in range(1, comm.size):
-            target, origin = (comm.rank + shift) % comm.size, (comm.rank - shift) % comm.size
-            leaving: np.ndarray = np.concatenate([np.zeros(0, dtype), *parts[target]], dtype=dtype)
-            parts[target] = []
-            comm.Sendrecv(leaving, target, 0, mine[starts[origin] : starts[origin + 1]], origin, 0)
+        arrivals = [comm.Irecv(mine[starts[rank] : starts[rank + 1]], rank) for rank in origins]
+        for rank in targets:  # one at a time: the sender never holds a second copy of everything
+            comm.Send(np.concatenate(parts[rank], dtype=dtype), rank)
+            parts[rank] = []
+        for arrival in arrivals:
+            arrival.Wait()
         arrays.append(mine)
     if bounds[comm.rank]:
         arrays[0] -= bounds[comm.rank]

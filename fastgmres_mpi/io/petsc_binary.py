@@ -6,6 +6,7 @@ first class number, and the scalar width in where the object ends.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,9 @@ from .source import Source
 
 _VEC, _MAT, _IS = 1211214, 1211216, 1211218
 _DENSE = -1
+# With 32-bit indices, MatView writes this in place of a count that doesn't fit.
+_TOO_MANY = 2**31 - 1
+_ROWS_AT_ONCE = 2**22
 
 SCALARS = {
     "float64": 8,
@@ -83,6 +87,11 @@ class _File:
             return _Object(kind, (m, n), False, 0, body, body + m * self.width)
         if count == _DENSE:
             return _Object(kind, (m, n), False, m * n, body, body)
+        if (self.width, count) == (4, _TOO_MANY):
+            ends = pairwise([*range(0, m, _ROWS_AT_ONCE), m])
+            count = sum(int(self.integers(body, *rows).sum(dtype=np.int64)) for rows in ends)
+            if count < 0:
+                raise self.source.error("damaged: a row has an impossible number of entries")
         return _Object(kind, (m, n), True, count, body, body + (m + count) * self.width)
 
     def is_boundary(self, offset: int) -> bool:

@@ -1,14 +1,13 @@
 """Read a system or its vectors, and give each rank its rows."""
 
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, on_all_ranks
+from ..machine.comms import private
 from . import distribute, formats
 from .contents import Entries, Request
 from .ranks import ALONE
@@ -29,19 +28,6 @@ class LocalSystem:
     x0: np.ndarray | None = None
     """Like b, of shape (local, columns), if the file holds it."""
     notes: list[str] = field(default_factory=list)
-
-
-@contextmanager
-def _private(comm: Any) -> Iterator[Any]:
-    """A communicator on which our messages can't meet the caller's."""
-    if comm.size == 1:
-        yield comm
-        return
-    duplicate = comm.Dup()
-    try:
-        yield duplicate
-    finally:
-        duplicate.Free()
 
 
 def read_system(
@@ -119,8 +105,7 @@ def _check_sums(source: Source, values: np.ndarray, comm: Any) -> None:
 
 
 def _sparse(source: Source, entries: Entries, bounds: list[int], comm: Any) -> Any:
-    with _private(comm) as private:
-        rows = distribute.sparse_rows(entries, bounds, private)
+    rows = distribute.sparse_rows(entries, bounds, private(comm))
     _check_sums(source, rows.data, comm)
     return rows
 
@@ -137,7 +122,6 @@ def _vectors(source: Source, entries: Entries, role: str, bounds: list[int], com
             f"sizes disagree: {role} has {found}, but the matrix needs {n} rows{hint}"
         )
     source.check_size(entries.shape, rows * columns)
-    with _private(comm) as private:
-        local = distribute.dense_rows(entries, bounds, private)
+    local = distribute.dense_rows(entries, bounds, private(comm))
     _check_sums(source, local, comm)
     return local

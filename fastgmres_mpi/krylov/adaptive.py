@@ -8,6 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..machine.alike import log, power
 from ..sparse.packed import PackedOperator
 from .bases import Basis, PackedBasis, PolynomialBasis
 from .operators import Change
@@ -60,12 +61,12 @@ def steps_to_go(residuals: NDArray, goal: float, early: bool) -> float:
     k = len(residuals) - 1
     if k < 2 or not (0 < residuals[k] < residuals[0] and goal > 0):
         return math.inf
-    first, *marks = (math.log(r) for r in (residuals[0], residuals[k // 2], residuals[k], goal))
+    first, *marks = (log(r) for r in (residuals[0], residuals[k // 2], residuals[k], goal))
     half, whole, needed = (first - mark for mark in marks)
     if not 0 < whole < needed:
         return math.inf if needed > 0 >= whole else 0.0
-    power = math.log(whole / half) / math.log(k / (k // 2)) if early and half > 0 else 1.0
-    return k * (needed / whole) ** (1 / min(max(power, _SLOWEST_FALL), 1)) - k
+    p = log(whole / half) / log(k / (k // 2)) if early and half > 0 else 1.0
+    return k * power(needed / whole, 1 / min(max(p, _SLOWEST_FALL), 1)) - k
 
 
 class Adaptive(Strategy):

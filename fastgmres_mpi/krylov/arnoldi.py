@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import native
+from ..machine.alike import power
 from ..machine.reductions import Reducer
 from ..native import address, pointer_to, structs
 from ..native.dense import combine, divide, dots
@@ -46,17 +47,17 @@ class Arnoldi:
         self.most = most
         self.V = block(most + 1, system.length, system.dtype)
         self._wide = np.result_type(system.dtype, np.float64)
-        self.hessenberg = Hessenberg(most, self._wide)
+        self.hessenberg = Hessenberg(most, self._wide, system.compiled)
         self._reducer, self._size = reducer, system.size
         limits = np.finfo(system.dtype)
         self._eps = float(limits.eps)
         self._state = state = structs.Arnoldi(
             eps=self._eps,
-            cancels=self._eps**0.375,  # a smaller share of w's square is too little for Pythagoras
-            least_size=float(limits.tiny) ** 0.35,  # its square keeps every digit
+            cancels=power(self._eps, 0.375),  # less of w's square is too little for Pythagoras
+            least_size=power(float(limits.tiny), 0.35),  # its square keeps every digit
             misfit=math.inf,
         )
-        self._in_c = native.compiled and system.dtype == self._wide
+        self._in_c = system.compiled and system.dtype == self._wide
         if self._in_c:
             self._work = np.empty(4 * most + 8, self._wide)
             state.hessenberg, state.work = self.hessenberg.pointer, address(self._work)
@@ -100,14 +101,6 @@ class Arnoldi:
         self.hessenberg.start(norm * self.orthogonalize(m) if m else np.array([norm]))
         return self.hessenberg.residual > 0
 
-    def shorten(self, count: int) -> bool:
-        """Drop up to `count` of this cycle's columns. False if that would leave none."""
-        m = max(self.m - count, self.opened_at + 1)
-        if m >= self.m:
-            return False
-        self.hessenberg.truncate(m)
-        return True
-
     def orthogonalize(self, j: int, passes: int = 2) -> NDArray:
         """Make V[j] a unit vector orthogonal to those before it; return its old coordinates.
 
@@ -124,7 +117,7 @@ class Arnoldi:
             if not 0 < rest < math.inf:
                 break
             combine(np.append(-h, 1) / rest, self.V[: j + 1], self.V[j])
-        if not rest**2 > math.sqrt(self._eps) * square:
+        if not rest * rest > math.sqrt(self._eps) * square:
             total[j] = 0
         return total
 
@@ -193,7 +186,7 @@ class Arnoldi:
             h, eta = h + again[:-1], again[-1].real
             # A z is then a multiple of v, near enough, and the formula above has cancelled too.
             own = h - np.append(c, alpha)
-            state.misfit = math.sqrt(_dot(own, own).real + eta**2)
+            state.misfit = math.sqrt(_dot(own, own).real + eta * eta)
         hessenberg.column(m)[:] = np.append(h, eta)
         state.eta, state.pivot = eta, hessenberg.rotate(m)
 

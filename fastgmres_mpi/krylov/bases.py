@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import native
+from ..machine.alike import largest, power, times
 from ..machine.reductions import Reducer
 from ..native import RUN, address
 from ..native.dense import combine, dots
@@ -96,7 +97,7 @@ class TruncatedArnoldi(Basis):
         with_b, with_w = sums[s : s + 2 * len(window)].reshape(2, -1)
         self._squares[k] = with_b[-2].real
         h, square = with_w[:-1] / self._squares[recent], with_w[-1].real
-        left = square - (h.conj() * with_w[:-1]).sum().real
+        left = square - times(h.conj(), with_w[:-1]).sum().real
         combine(np.append(-h, 1) / np.sqrt(max(left, self.eps * square)), window, w)
         self.k += 1
         return sums[None, :s]
@@ -143,10 +144,10 @@ class PolynomialBasis(Basis):
         self.k, self.Sv = end, self._SB[1]
 
         SB, SAB = self._SB, self._SAB[k:end]
-        np.multiply(SB[k + 2 : end + 2], 1 / c[:, :1], out=SAB)
+        np.multiply(SB[k + 2 : end + 2], 1 / c[:, :1].real, out=SAB)
         if self.name != POWERS:
-            SAB -= c[:, 1:2] / c[:, :1] * SB[k + 1 : end + 1]
-            SAB -= c[:, 2:3] / c[:, :1] * SB[k:end]
+            SAB -= times(SB[k + 1 : end + 1], c[:, 1:2] / c[:, :1].real)
+            SAB -= times(SB[k:end], c[:, 2:3] / c[:, :1].real)
         self._watch_scale(count)
         return SAB
 
@@ -169,10 +170,10 @@ class PolynomialBasis(Basis):
         return c
 
     def _watch_scale(self, count: int) -> None:
-        norm = np.abs(self._SB[self.k + 1]).max() / np.abs(self.Sv).max()
+        norm = largest(self._SB[self.k + 1]) / (largest(self.Sv) or math.inf)
         if 0 < norm < math.inf:
             self._norm = norm
-            self._growth = (self._growth or 1.0) * norm ** (1 / count)
+            self._growth = (self._growth or 1.0) * power(norm, 1 / count)
         else:
             self._norm, self._growth = 1.0, 0.0
 
@@ -217,7 +218,7 @@ class PackedBasis(PolynomialBasis):
         )
 
     def correction(self, y: NDArray, z: NDArray) -> None:
-        size = float(np.abs(y).max(initial=0)) or 1.0
+        size = largest(y) or 1.0
         combine(y / size, self.B[: len(y)], self.B[0])
         self.operator.correction(self.B[0], size, z)
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .. import native
+from ..machine.alike import largest, times
 from ..native import address, structs
 from ..native.storage import zeros
 
@@ -21,7 +22,8 @@ def _column(packed: NDArray, j: int) -> NDArray:
 class Hessenberg:
     """The last column may be rotated again, because its second Gram-Schmidt pass comes late."""
 
-    def __init__(self, most: int, dtype: DTypeLike) -> None:
+    def __init__(self, most: int, dtype: DTypeLike, compiled: bool) -> None:
+        self._compiled = compiled
         self._H, self._R = (zeros(most * (most + 3) // 2, dtype, False) for _ in range(2))
         # Entry j of `_rest` is that of g, before rotation j.
         small = self._sines, self._g, self._rest = np.zeros((3, most + 1), dtype)
@@ -48,7 +50,7 @@ class Hessenberg:
         m = self.m
         if m:
             self._cosines[:m], self._sines[:m], self._g[:m] = 1, 0, g[:m]
-        self._rest[m], self.residuals[m] = g[m], abs(g[m])
+        self._rest[m], self.residuals[m] = g[m], abs(g.item(m))
 
     def rotate(self, j: int) -> float:
         """Make column j the last one. Returns its distance from the span of the rest."""
@@ -79,8 +81,7 @@ class Hessenberg:
 
     @property
     def largest(self) -> float:
-        """Of the real and imaginary parts of H's entries."""
-        return float(np.abs(self._H[: self.m * (self.m + 3) // 2].view(float)).max(initial=0))
+        return largest(self._H[: self.m * (self.m + 3) // 2])
 
     @property
     def residual(self) -> float:
@@ -102,15 +103,15 @@ class Hessenberg:
             m -= 1
         g = self._g[:m].copy()
         if m:
-            g[-1] /= self._cosines[m - 1] ** 2
+            g[-1] /= self._cosines[m - 1] * self._cosines[m - 1]
         return self._back_substitute(g)
 
     def _back_substitute(self, y: NDArray) -> NDArray:
-        if native.compiled:
+        if self._compiled:
             native.routine("back_substitute", y.dtype)(self.pointer, len(y), address(y))
             return y
         for j in reversed(range(len(y))):
             r = _column(self._R, j)
             y[j] /= r[j]
-            y[:j] -= y[j] * r[:j]
+            y[:j] -= times(r[:j], y[j])
         return y

@@ -1,6 +1,7 @@
 """The iterates of a solve, and the audit: a residual recomputed from x, which has the last word."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,8 +14,11 @@ from .outer import FGMRES
 from .space import SearchSpace
 from .watchdog import Watchdog
 
-# A promised gain below this factor isn't worth the audits of a salvage.
-_WORTH_SALVAGING = 1.01
+# Residuals within this factor are the same, and such a gain isn't worth the audits of a salvage.
+_SAME = 1.01
+# A singular system drives x far along a null vector, for no gain. Once x has been seen to grow by
+# the first factor, the smaller of two iterates wins if their residuals are within the second.
+_LARGER, _ALIKE = 4, 1.05
 
 
 class Iterates:
@@ -25,14 +29,35 @@ class Iterates:
     ) -> None:
         self._system, self._reducer, self._space, self._method = system, reducer, space, method
         self.x0, self.best, self.trial, self.r = block(4, system.length, system.dtype)
-        self.best_norm, self._leapt = math.inf, False
+        self.best_norm = self.x0_norm = self._limit = math.inf
+        self._leapt = self.wary = False
+        """Whether A has shown signs of a null vector."""
+        self.blurred = False
+        """Whether the residual of `best` is mostly the rounding error of its own size."""
 
     def begin(self, has_guess: bool) -> None:
         """Start from the guess in `best`, or from zero."""
         if not has_guess:
             self.best[:] = 0
-        self.best_norm = self._recompute(self.best if has_guess else None)
-        self.x0[:] = self.best
+        self.best_norm = self.x0_norm = self._recompute(self.best if has_guess else None)
+        self.x0[:], self._limit = self.best, self.best_norm
+        self.wary = self.blurred = False
+
+    def hand_over(self) -> Callable[["Iterates"], None]:
+        best, known = self.best.copy(), (self.best_norm, self._limit, self.blurred)
+
+        def take_over(new: Iterates) -> None:
+            new.best[:], (new.best_norm, new._limit, new.blurred) = best, known
+
+        return take_over
+
+    def resume(self, singular: bool) -> bool:
+        """Go on from `best`. False if it is of no use, and the start is zero; it stays the best."""
+        self.wary = singular
+        useful = not (singular and self.blurred)
+        self.x0[:] = self.best if useful else 0
+        self.x0_norm = self._recompute(self.x0)
+        return useful
 
     def reference(self) -> float:
         """The norm of zero's residual. It spends `trial`."""
@@ -70,22 +95,57 @@ class Iterates:
             return self.best_norm
         with self._system.phase("Audit"):
             norm = self._recompute(self.latest())
-        credible = norm <= tol or watchdog.credible(norm, expected, self.best_norm)
-        if credible and norm < self.best_norm:
-            self.best[:], self.best_norm = self.trial, norm
+        self._consider(norm, expected, tol, watchdog)
         return norm
 
     def gain_was_false(self, expected: float, true_norm: float) -> bool:
         """Whether the recurrence promised a new best x, and the audit found none."""
-        promised = _WORTH_SALVAGING * expected < self.best_norm
+        promised = _SAME * expected < self.best_norm
         return self._method.monotone and promised and true_norm != self.best_norm
 
+    def growth(self, norm: float) -> NDArray | None:
+        """What x has gained since the recurrence reached `norm`, if that outweighs x itself.
+
+        The residual has stood still meanwhile, so it is close to a null vector.
+        """
+        hessenberg, m, k = self._space.hessenberg, self._space.m, self._space.opened_at + 1
+        k += int((hessenberg.residuals[k:m] > _SAME * norm).sum())
+        if k >= m or not self._method.monotone:
+            return None
+        hessenberg.truncate(k)
+        before = self.latest().copy()
+        hessenberg.truncate(m)
+        gained = self.latest() - before
+        if (
+            not _LARGER * self._reducer.norm(before)
+            < (size := self._reducer.norm(gained))
+            < math.inf
+        ):
+            return None
+        self.wary = True
+        divide(gained, size, gained)
+        return gained
+
+    def shed(self, null: NDArray, tol: float, watchdog: Watchdog) -> None:
+        """Try `best` without its part along this unit vector."""
+        part = self._reducer.sum(np.array([(null.conj() * self.best).sum()])).item()
+        np.subtract(self.best, part * null, out=self.trial)
+        self._consider(self._recompute(self.trial), self.best_norm, tol, watchdog)
+
     def salvage(self, tol: float, watchdog: Watchdog) -> None:
-        """The steps before a false gain may hold a true one. Drop 1, 2, 4, ... to find it."""
-        count, best, hessenberg = 1, self.best_norm, self._space.hessenberg
-        while self.best_norm == best and self._space.shorten(count) and hessenberg.residual < best:
-            self.audit(hessenberg.residual, tol, watchdog)
-            count *= 2
+        """The steps before a false gain may hold a true one. Bisection finds the last true step."""
+        hessenberg = self._space.hessenberg
+        true, false = self._space.opened_at, hessenberg.m
+
+        while false - true > 1:
+            hessenberg.truncate(middle := (true + false) // 2)
+            expected = hessenberg.residual
+            no_gain = expected > _SAME * self.best_norm
+            if no_gain or self.audit(expected, tol, watchdog) <= _SAME * expected:
+                true = middle
+            else:
+                false = middle
+        hessenberg.truncate(true)
 
     def stands(self, true_norm: float) -> bool:
         """Whether the method goes on from the audited x. Only FGMRES insists on the best."""
@@ -95,10 +155,21 @@ class Iterates:
     def restart(self, true_norm: float) -> float:
         """Choose the next `x0`, after an audit. Returns the norm of its residual, now in `r`."""
         if self.stands(true_norm):
-            self.x0[:] = self.trial
-            return true_norm
-        self.x0[:] = self.best
-        return self._recompute(self.best)
+            self.x0[:], self.x0_norm = self.trial, true_norm
+        else:
+            self.x0[:], self.x0_norm = self.best, self._recompute(self.best)
+        return self.x0_norm
+
+    def _consider(self, norm: float, expected: float, tol: float, watchdog: Watchdog) -> None:
+        """Keep `trial` if it is better than `best`."""
+        best = self.best_norm
+        better = norm < best and (norm <= tol or watchdog.credible(norm, expected, best))
+        if self.wary and tol < norm <= self._limit and best / _ALIKE < norm < best * _ALIKE:
+            new, old = self._reducer.norm(self.trial), self._reducer.norm(self.best)
+            better = _LARGER * new < old or (better and not new > _LARGER * old > 0)
+        if better:
+            self.best[:], self.best_norm = self.trial, norm
+            self.blurred = norm > 2 * expected
 
     def _recompute(self, x: NDArray | None) -> float:
         self._system.residual(x, self.r)

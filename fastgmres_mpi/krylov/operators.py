@@ -39,6 +39,8 @@ class System(Protocol):
     length: int
     dtype: np.dtype
     products: int
+    compiled: bool
+    """Whether every rank has the C kernels. What all compute alike must use them only then."""
     strong: bool
     """Whether the preconditioner is known to finish most solves in a few dozen applications."""
     chosen: bool

@@ -76,7 +76,8 @@ class FGMRES:
     def _advance(
         self, outcome: Outcome, inner: InnerSolve, misfit: float, before: float, ffom_before: float
     ) -> Advance:
-        self._delta = misfit / math.sqrt(1 - self._delta**2) if self._delta < 1 else math.inf
+        delta = self._delta
+        self._delta = misfit / math.sqrt(1 - delta * delta) if delta < 1 else math.inf
         bounds = ffom_before * misfit, before * self._delta
         ffom = self._hessenberg.fom_residual
         return Advance(outcome, inner, misfit, self._residual(), ffom, *bounds)

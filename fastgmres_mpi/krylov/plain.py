@@ -6,6 +6,7 @@ finish sooner. That is reckoned from counts and reduced norms, so ranks agree an
 
 import math
 
+from ..machine.alike import log
 from ..machine.reductions import Reducer
 from .adaptive import Adaptive, steps_to_go
 from .arnoldi import Outcome
@@ -131,7 +132,7 @@ class PlainSteps:
             return _PROVEN - taken
         curve = space.hessenberg.residuals[space.opened_at : space.m + 1]
         if not taken and self._pace and 0 < tol < curve[0]:  # as the last solve went
-            to_go = self._pace * (math.log(curve[0]) - math.log(tol))
+            to_go = self._pace * (log(curve[0]) - log(tol))
             if self._turns(to_go):
                 return 0
             return max(min(round(WASTE * to_go), _PROVEN), _PROBE)

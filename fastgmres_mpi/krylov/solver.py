@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
+from ..machine.alike import log
 from ..machine.reductions import Reducer
 from . import budget
 from .adaptive import Adaptive
@@ -110,21 +111,28 @@ class Solver:
 
     def hand_over(self) -> Callable[["Solver"], None]:
         """Prepares a new solver to `go_on`, when this one and its memory are gone."""
-        best, norm = self.best.copy(), self.best_norm
-        progress = self._began, self._iteration, self._tol
+        iterates, progress = self._iterates.hand_over(), (self._began, self._iteration, self._tol)
 
         def take_over(new: Solver) -> None:
-            new.best[:], new._iterates.best_norm = best, norm
+            iterates(new._iterates)
             new._began, new._iteration, new._tol = progress
 
         return take_over
 
-    def go_on(self, observer: Observer, change: Change) -> Ending:
+    def go_on(self, observer: Observer, change: Change, singular: bool) -> Ending:
         """The same solve from its best x. Only a right preconditioner may have changed."""
-        self._iterates.restart(math.inf)
+        keep = self.budget.keep if self._iterates.resume(singular) else 0
         with self._system.phase("Deflate"):
-            self.space.deflate(self.budget.keep)
+            self.space.deflate(keep)
         return self._run(observer, change, False)
+
+    def go_on_in_another_norm(self, observer: Observer, change: Change) -> Ending:
+        """In that norm, zero may be the better start."""
+        self._iterates.begin(True)
+        if self.best_norm > self.reference():
+            self._iterates.begin(False)
+        self.space.deflate(0)
+        return self._run(observer, change, observer.judge(max(self._iteration, 1), self.best_norm))
 
     def current(self) -> NDArray:
         """The iterate of the latest step."""
@@ -152,11 +160,11 @@ class Solver:
                 ending = None
             while not ending:
                 ending = self._cycle()
+            if ending is Ending.STALLED or (self._iterates.wary and ending is Ending.GAVE_WAY):
+                self._shed(self._iterates.growth(self.best_norm))
             self._products = self._system.products - products
             if plain and 0 < self.best_norm < first:
-                plain.end(
-                    self._products, math.log(first) - math.log(max(self.best_norm, self._tol))
-                )
+                plain.end(self._products, log(first) - log(max(self.best_norm, self._tol)))
             return ending
         finally:
             self._mid_cycle = False
@@ -177,7 +185,7 @@ class Solver:
 
     def _cycle(self) -> Ending | None:
         """The paper's Algorithm 1, up to an ending or a restart. `outer` has the step itself."""
-        self._method.open(self._iterates.r, self._norm)  # v_1 = r_0 / beta
+        self._method.open(self._iterates.r, self._iterates.x0_norm)  # v_1 = r_0 / beta
         self._watchdog.open(self._norm, self.best_norm)
         while True:  # for j = 1, ..., m
             advance = self._step()  # z_j, w = A z_j, column j of H, v_(j+1)
@@ -249,11 +257,18 @@ class Solver:
             self._mid_cycle = False
             return iterates.trust(advance.residual), advance.residual
         true_norm = iterates.audit(advance.residual, self._tol, self._watchdog)
-        if iterates.gain_was_false(advance.residual, true_norm):
+        belied = self._tol < true_norm and not true_norm <= _DRIFT * advance.residual
+        growth = iterates.growth(min(true_norm, self.best_norm)) if belied else None
+        if growth is not None or iterates.gain_was_false(advance.residual, true_norm):
             iterates.salvage(self._tol, self._watchdog)
+            self._shed(growth)
             true_norm = math.inf
         self._mid_cycle = iterates.stands(true_norm) and true_norm > self.best_norm
         return true_norm, true_norm if self._mid_cycle else self.best_norm
+
+    def _shed(self, growth: NDArray | None) -> None:
+        if growth is not None:
+            self._iterates.shed(growth, self._tol, self._watchdog)
 
     def _drifted(self, advance: Advance, claim: _Claim, true_norm: float) -> bool:
         """Whether the audit has belied the recurrence, which only a restart sets right."""

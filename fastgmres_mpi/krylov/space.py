@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import native
+from ..machine.alike import largest
 from ..machine.reductions import Reducer
 from ..native.dense import combine, divide, recombine
 from ..native.storage import block
@@ -90,7 +91,7 @@ class SearchSpace(Arnoldi):
             self.Z[m] = z
             self._system.apply(self.Z[m], self.V[m])
             column = self.orthogonalize(m)
-            if abs(column[m]) > self._eps**0.5 * np.abs(column).max():
+            if column[m].real > math.sqrt(self._eps) * largest(column):
                 R[: m + 1, m] = column
                 m += 1
         self.hessenberg.keep(R[:m, :m])

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..machine.alike import log
 from ..machine.reductions import Reducer
 from ..native import RUN
 from ..native.qr import GrowingQR
@@ -28,7 +29,8 @@ class Strategy:
     def __init__(self, system: System, reducer: Reducer, settings: Settings, vectors: int) -> None:
         self._system, self._reducer, self._settings = system, reducer, settings
         rows, columns = min(settings.sketch_size, system.size), min(settings.kmax, system.size)
-        self.qr = GrowingQR(rows, max(columns, 1), np.result_type(system.dtype, np.float64))
+        wide = np.result_type(system.dtype, np.float64)
+        self.qr = GrowingQR(rows, max(columns, 1), wide, system.compiled)
         self._vectors = vectors
         self._run = 1 if settings.basis == "arnoldi" and settings.batch == 1 else RUN
         self._most = max(min(settings.kmax, system.size, vectors - 1), 1)
@@ -43,7 +45,7 @@ class Strategy:
         """Where the last inner solve met the condition limit; zero if it didn't."""
 
     def begin(self, change: Change) -> None:
-        self._solves = self._retreats = 0
+        self._solves, self._caution = 0, 1.0
         if change:
             self._curve, self._reach = np.ones(1), 0
             self._basis.forget()
@@ -88,11 +90,11 @@ class Strategy:
 
     def retreat(self) -> None:
         """Shorter bases give up less to rounding. The shortest makes this plain FGMRES."""
-        self._retreats += 1
+        self._caution *= _CAUTION
 
     def _choose(self) -> None:
         self.kmax = self._basis.most
-        self.cond_limit = self._settings.cond_limit * _CAUTION**self._retreats
+        self.cond_limit = self._settings.cond_limit * self._caution
         self._sketch_size = self._settings.sketch_size
 
     def _optimism(self, k: int) -> float:
@@ -107,12 +109,12 @@ class Strategy:
             return np.count_nonzero(self._curve > self._target) + (
                 math.inf if self._curve[-1] > self._target else 0
             )
-        fall = math.log(residuals[k // 2] / residuals[k]) / (k - k // 2)
-        return math.log(residuals[k] / self.goal()) / fall if fall > 0 else math.inf
+        fall = log(residuals[k // 2] / residuals[k]) / (k - k // 2)
+        return log(residuals[k] / self.goal()) / fall if fall > 0 else math.inf
 
     def _steps_to_cond_limit(self) -> float:
         k, conditions = self._basis.k, self.qr.conditions
         if k < 2:
             return self._reach or math.inf
-        growth = math.log(conditions[k] / conditions[k // 2]) / (k - k // 2)
-        return math.log(self.cond_limit / conditions[k]) / growth if growth > 0 else math.inf
+        growth = log(conditions[k] / conditions[k // 2]) / (k - k // 2)
+        return log(self.cond_limit / conditions[k]) / growth if growth > 0 else math.inf

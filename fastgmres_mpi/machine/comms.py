@@ -29,4 +29,4 @@ def derived(comm: Any, name: Hashable, make: Callable[[], Any]) -> Any:
 
 def private(comm: Any) -> Any:
     """Collective. For our own messages. Each exchange ends before the next, so all can share it."""
-    return derived(comm, "duplicate", comm.Dup)
+    return derived(comm, "duplicate", comm.Dup) if comm.size > 1 else comm

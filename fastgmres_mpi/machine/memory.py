@@ -13,13 +13,13 @@ _UNLIMITED = 2**62
 
 def available_bytes(ranks_on_node: int = 1, root: Path = Path("/")) -> int:
     """This rank's share of the memory that is still free, by the tightest limit."""
-    pages = _numbers(root / "proc/self/statm") or [0, 0]
-    mapped, resident = (count * resource.getpagesize() for count in pages[:2])
+    pages = _numbers(root / "proc/self/statm") or [0] * 6
+    mapped, resident, data = (pages[field] * resource.getpagesize() for field in (0, 1, 5))
     shares = [free // ranks_on_node for free in (_node_free(root), *_cgroups_free(root))]
     shares += [limit - resident for limit in _slurm_shares(ranks_on_node)]
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        shares.append(address_space - mapped)
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            shares.append(limit - used)
     return max(min(shares), 0)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from .. import native
+from ..machine.alike import largest, times
 from . import address, structs
 from .storage import round_up, zeros
 
@@ -16,7 +17,10 @@ _STRIP = 32
 class GrowingQR:
     """`residuals[k]` and `conditions[k]` belong to the first k columns, scaled to unit norm."""
 
-    def __init__(self, most_rows: int, most_columns: int, dtype: DTypeLike) -> None:
+    def __init__(
+        self, most_rows: int, most_columns: int, dtype: DTypeLike, compiled: bool = True
+    ) -> None:
+        self._compiled = compiled and native.compiled
         most = round_up(most_columns + 1, _STRIP)
         length = round_up(max(most_rows + 1, most), _STRIP)
         self._store, self._rhs = zeros(most * length, dtype, False), zeros(length, dtype)
@@ -39,7 +43,7 @@ class GrowingQR:
         """Take columns until one would pass `cond_limit`, or the residual reaches `target`."""
         end, rows = self.k + len(columns), columns.shape[1]
         self._columns[self.k : end, :rows], self._columns[self.k : end, rows:] = columns, 0
-        if native.compiled:
+        if self._compiled:
             extend = native.kernel("qr_extend", self._rhs.dtype)
             self.k = extend(self._pointer, self.k, end, cond_limit, target)
             return
@@ -50,14 +54,14 @@ class GrowingQR:
 
     def solve(self) -> NDArray:
         y = self._rhs[: self.k].copy()
-        if native.compiled:
+        if self._compiled:
             # With AVX-512, GCC fuses this loop's complex products, whatever it is told.
             native.portable("qr_solve", y.dtype)(self._pointer, self.k, address(y))
             return y
         R = self._r.reshape(self._struct.most, -1)
         for j in reversed(range(self.k)):
             y[j] /= R[j, j]
-            y[:j] -= y[j] * R[j, :j]
+            y[:j] -= times(R[j, :j], y[j])
         return y / self._norms[: self.k]
 
     def _accept(self, k: int, cond_limit: float) -> bool:
@@ -67,12 +71,12 @@ class GrowingQR:
         self._norms[k] = _norm(x)
         x /= self._norms[k]
         for u in self._columns[:k]:
-            x -= u * (u.conj() * x).sum()
+            x -= times(u, times(u.conj(), x).sum())
         R[k, :k], x[:k] = x[:k], 0
-        size, lead = _norm(x), abs(x[k])
+        size, lead = _norm(x), abs(x.item(k))
         R[k, k] = -size * (x[k] / lead if lead else 1)
         inverse[k] = 0
-        inverse[k, :k] = -(R[k, :k, None] * inverse[:k, :k]).sum(0) / R[k, k]
+        inverse[k, :k] = -times(inverse[:k, :k], R[k, :k, None]).sum(0) / R[k, k]
         inverse[k, k] = 1 / R[k, k]
         before = self.conditions[k] / math.sqrt(k) if k else 0.0
         self.conditions[k + 1] = math.sqrt(k + 1) * math.hypot(before, _norm(inverse[k]))
@@ -81,12 +85,13 @@ class GrowingQR:
         x[k] -= R[k, k]
         x /= math.sqrt(size * (size + lead))
         g = self._rhs[: len(x)]
-        g -= x * (x.conj() * g).sum()
+        g -= times(x, times(x.conj(), g).sum())
         self.residuals[k + 1] = _norm(g[k + 1 :])
         return True
 
 
 def _norm(x: NDArray) -> float:
-    sizes = np.abs(x)
-    top = float(sizes.max(initial=0))
-    return top * math.sqrt(((sizes / top) ** 2).sum()) if 0 < top < math.inf else top
+    top = largest(x := np.ascontiguousarray(x))
+    return (
+        top * math.sqrt(np.square(x.view(x.real.dtype) / top).sum()) if 0 < top < math.inf else top
+    )

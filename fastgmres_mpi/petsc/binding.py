@@ -13,6 +13,7 @@ from ..errors import InputError
 from ..krylov.operators import Change, Maps
 from ..machine.reductions import Reducer
 from ..machine.threads import one_blas_thread
+from ..native.dense import divide
 from ..sparse.packed import PackedOperator
 from . import blocks, compat
 from .chains import Chains, VecMap, in_c, lends
@@ -21,6 +22,7 @@ from .multilevel import Cycles
 from .packing import Packing, stand_in
 from .rows import ASSEMBLED
 from .vectors import read
+from .weighting import Weighting
 
 Side = PETSc.PC.Side
 
@@ -28,6 +30,8 @@ _BLAS_PHASES = {"Deflate"} if native.compiled else {"Deflate", "Orthog"}
 # Entries a row, assumed of a shell matrix; and how many times as many a solver reads.
 _STENCIL, _DEAR = 7, 10
 _DEAR_MATS = "mffd", "schurcomplement"
+# A vector whose product is this far below that of b is a null vector to working precision.
+_ANNULLED = 1e-12
 # A copy in single precision gains nothing on a PETSc that is in single precision itself.
 _IN_DOUBLE = np.dtype(PETSc.RealType) == np.float64
 
@@ -55,10 +59,11 @@ class PetscSystem:
         self.size, self.length = b.getSize(), b.getLocalSize()
         self.first = b.getOwnershipRange()[0]
         self.dtype = np.dtype(PETSc.ScalarType)
-        self.products = 0
+        self.products, self.compiled = 0, reducer.everywhere(native.compiled)
         self._reducer, self._chains = reducer, Chains(b, x, len(Maps._fields))
         self._packing: Packing | None = None
         self._cycles: Cycles | None = None
+        self._weighting: Weighting | None = None
         self._state: tuple = (), ()
         self.maps: Maps | None = None
 
@@ -68,18 +73,29 @@ class PetscSystem:
         return b.getType(), x.getType(), lends(b), lends(x), b.getOwnershipRanges().tobytes()
 
     def bind(
-        self, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool, errors: dict, chosen: PETSc.PC | None
+        self,
+        ksp: PETSc.KSP,
+        b: PETSc.Vec,
+        transposed: bool,
+        errors: dict,
+        chosen: PETSc.PC | None,
+        weights: NDArray | None,
     ) -> Change:
         """Take the operators for one solve.
 
         A `chosen` PC stands in for the KSP's. It goes on the right, so that the norm outlasts it.
+        With `weights` any PC does, and the norm is that of b - A x with its rows so weighted.
         """
         (A, P), asked = ksp.getOperators(), ksp.getPCSide()
-        pc, side = (chosen, Side.RIGHT) if chosen else (ksp.getPC(), asked)
+        pc, weighted = chosen or ksp.getPC(), weights is not None
+        side = Side.RIGHT if chosen or weighted else asked
         self._A, self._b, self._pc, self._errors = A, b, pc, errors
         self._side, self._transposed = side, transposed
         self._multiply: VecMap = A.multTranspose if transposed else A.mult
         self._left, self._right = self._preconditioners(A, pc, asked)
+        if weights is not None:
+            self._weighting = Weighting(weights, b, self._right)
+            self._left, self._right = self._weighting.left, self._right and self._weighting.right
         self._cycles, self.chosen = Cycles.of(pc), bool(chosen)
         self.strong = bool(self._cycles or (chosen and chosen.getType() == "python"))  # or factors
         self._uncounted = self._cycles.reductions if self._cycles else 0
@@ -94,7 +110,9 @@ class PetscSystem:
         if self._cycles:
             self._reducer.count += self._cycles.reductions - self._uncounted
         self._A = self._b = self._pc = self._left = self._right = None
-        self._null_space = self._cycles = None
+        if self._weighting:
+            self._weighting.destroy()
+        self._null_space = self._cycles = self._weighting = None
         vars(self).pop("_multiply", None)
 
     def phase(self, name: str) -> AbstractContextManager:
@@ -144,6 +162,27 @@ class PetscSystem:
         if self._cycles:
             self._cycles.flexible = allowed and self._side == Side.RIGHT
 
+    def weights_for_singular_pc(self, x: NDArray) -> NDArray | None:
+        """A left PC that solves a singular problem blows rounding errors up into a null vector.
+
+        Its norm is then noise. These weights put b - A x on the same scale, to stand in for it.
+        """
+        if not (self.dear and self.on_left):
+            return None
+        assert self._left
+        b, u, v = np.empty((3, self.length), self.dtype)
+
+        def gain(apply: VecMap, of: NDArray, out: NDArray) -> float:
+            divide(of, self._reducer.norm(of) or 1, of)
+            self._chains.run(of, out, apply)
+            return self._reducer.norm(out)
+
+        read(self._b, b)
+        usual, weight = gain(self._product, b, u), gain(self._left, b, u)
+        self.residual(x, u)
+        singular = gain(self._left, u, v) > 0 and gain(self._product, v, u) < _ANNULLED * usual
+        return np.full(self.length, weight) if singular and 0 < weight < math.inf else None
+
     def packing_cost(self) -> float:
         return self._packing.cost if self._packing else math.inf
 
@@ -160,7 +199,7 @@ class PetscSystem:
             self._packing.free()
 
     def _notice_change(self, A: PETSc.Mat, P: PETSc.Mat, pc: PETSc.PC) -> Change:
-        sides = self._side, self._transposed, self._projects
+        sides = self._side, self._transposed, self._projects, bool(self._weighting)
         patterns = compat.pattern_state(A), A == P or compat.pattern_state(P)
         state = (patterns, compat.identity(pc), pc.getType(), sides), (A.stateGet(), P.stateGet())
         differs = [new != old for new, old in zip(state, self._state, strict=True)]
@@ -183,8 +222,8 @@ class PetscSystem:
             A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] if assembled else _STENCIL * self.length
         )
         in_pc, kind = inner and blocks.entries(inner), stand_in(pc, inner)
-        local = in_A, in_pc or 0, in_pc is None, kind is None, not native.compiled
-        in_A, in_pc, unknown, unlike, slow = self._reducer.totals(*local)
+        local = in_A, in_pc or 0, in_pc is None, kind is None
+        in_A, in_pc, unknown, unlike = self._reducer.totals(*local)
         self.dear = bool(unknown) or A.getType() in _DEAR_MATS
         self.entries = ((_DEAR if self.dear else 1) * in_A + in_pc) / max(self.size, 1)
         self._foreign = self.dear or not assembled  # it may run the user's Python
@@ -193,7 +232,7 @@ class PetscSystem:
 
         self.drop_packing()
         self._packing = self.maps = None
-        if slow or self._side == Side.SYMMETRIC or self._projects:
+        if not self.compiled or self._side == Side.SYMMETRIC or self._projects or self._weighting:
             return
         if kind and assembled and not (unlike or self._transposed) and _IN_DOUBLE:
             self._packing = Packing(kind, self._reducer, (in_A + in_pc) / self._reducer.comm.size)

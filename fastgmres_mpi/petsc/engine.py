@@ -6,12 +6,13 @@ import warnings
 from contextlib import ExitStack
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .. import native
 from ..errors import InputError
 from ..krylov import budget
-from ..krylov.observers import Ending
+from ..krylov.observers import Ending, Test
 from ..krylov.operators import Change
 from ..krylov.records import Step
 from ..krylov.settings import Settings
@@ -41,8 +42,10 @@ class Engine:
         self.ending: Ending | None = None
         self._uncounted = self.reducer.count
         self._clean = True
-        if not native.compiled and self.reducer.comm.rank == 0:
-            warnings.warn(f"fastGMRES kernel: {native.describe()}", stacklevel=2)
+        if not self.system.compiled:
+            slow = max(self.reducer.gathered("" if native.compiled else native.describe()))
+            if self.reducer.comm.rank == 0:
+                warnings.warn(f"fastGMRES kernel: {slow}", stacklevel=2)
 
     def serves(self, b: PETSc.Vec, x: PETSc.Vec, wanted: Settings) -> bool:
         """A solve that met a NaN or an exception may have left anything in the workspace."""
@@ -63,8 +66,14 @@ class Engine:
             controls.on_step(step)
 
         def bind() -> Change:
-            return self.system.bind(ksp, b, transposed, errors, chooser and chooser.pc)
+            return self.system.bind(ksp, b, transposed, errors, chooser and chooser.pc, weights)
 
+        def with_other_preconditioners(ending: Ending) -> Ending:
+            while chooser and ending in _SETBACKS and self._move_on(chooser, ending, controls):
+                ending = self.solver.go_on(observer, bind(), chooser.singular)
+            return ending
+
+        weights: NDArray | None = None
         chooser: Chooser | None = ksp.getPC().getAttr(CHOOSER)
         errors, reducer = dict(np.geterr()), self.reducer
         observer = KspObserver(ksp, reducer, errors, on_step, controls.save, chooser)
@@ -82,13 +91,26 @@ class Engine:
             if has_guess:
                 read(x, self.solver.best)
             ending = self.solver.solve(has_guess, observer, change, controls.directions)
-            while chooser and ending in _SETBACKS and self._move_on(chooser, ending, controls):
-                ending = self.solver.go_on(observer, bind())
+            ending = with_other_preconditioners(ending)
+            if (weights := self._another_norm(ending, observer, controls)) is not None:
+                self.system.release()
+                ending = self.solver.go_on_in_another_norm(observer, bind())
+                ending = with_other_preconditioners(ending)
             self.ending = (chooser and ending is Ending.GAVE_WAY and chooser.failure) or ending
         if math.isfinite(self.solver.best_norm):
             write(self.solver.best, x)
         observer.conclude(self.ending, self.solver.best_norm)
         self._clean = self.ending is not Ending.NOT_FINITE
+
+    def _another_norm(
+        self, ending: Ending, observer: KspObserver, controls: Controls
+    ) -> NDArray | None:
+        """Weights on the rows of b - A x, where the KSP's norm has proved blind or mere noise."""
+        if ending is Ending.JUDGED and observer.content:
+            return controls.weigh(self.solver.best)
+        if ending is Ending.STALLED and observer.test is Test.TOLERANCE:
+            return self.system.weights_for_singular_pc(self.solver.best)
+        return None
 
     def _move_on(self, chooser: Chooser, ending: Ending, controls: Controls) -> bool:
         if chooser.failure or not math.isfinite(self.solver.best_norm):

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 
 from ..krylov.observers import Ending, Test
 from ..krylov.records import Step
+from ..machine.alike import power
 from ..machine.reductions import Reducer
 from . import compat
 from .binding import under
@@ -15,7 +16,7 @@ from .steering import Chooser
 
 Reason = PETSc.KSP.ConvergedReason
 
-_SQUARABLE = float(np.finfo(PETSc.RealType).tiny) ** 0.45
+_SQUARABLE = power(float(np.finfo(PETSc.RealType).tiny), 0.45)
 _NEAR = 1.002
 _TESTS = {
     compat.function("KSPConvergedDefault"): Test.TOLERANCE,
@@ -63,6 +64,11 @@ class KspObserver:
         """A monitor may change it."""
         return self._ksp.getTolerances()[3]
 
+    @property
+    def content(self) -> bool:
+        """Whether the last verdict was that the solve has converged."""
+        return self._verdict > 0
+
     def begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
         if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS):
             return self.judge(0, norm), 0.0
@@ -72,7 +78,7 @@ class KspObserver:
                 return judged, tol
         size = reference() if reference else norm
         tol = max(self._rtol * size, self._atol)
-        if size == norm or _SQUARABLE < size < 1 / _SQUARABLE:
+        if not reference or _SQUARABLE < size < 1 / _SQUARABLE:
             return self.judge(0, norm), tol
         # PETSc would square b's entries, and an infinite reference lets any guess pass.
         self._ksp.setInitialGuessNonzero(False)
@@ -112,6 +118,9 @@ class KspObserver:
         reason = _REASONS.get(ending, self._verdict)
         if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS) and ending in _ALL_DONE:
             reason = Reason.CONVERGED_ITS
+        elif ending is Ending.STALLED and self._ksp.getTabLevel():
+            # Inside another solver. Of all failures, PETSc lets only this one keep its x.
+            reason = Reason.DIVERGED_MAX_IT
         if ending is Ending.NOT_FINITE:
             pc = self._ksp.getPC()
             if failure := max(self._reducer.gathered(compat.pc_failure(pc)), key=abs):

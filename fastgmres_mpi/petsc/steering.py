@@ -27,6 +27,8 @@ class Controls:
     setting_up: Callable[[str], AbstractContextManager] = nullcontext
     """Around a set-up that may be long, which it names."""
     seconds_left: Callable[[], float] = lambda: math.inf
+    weigh: Callable[[NDArray], NDArray | None] = lambda x: None
+    """Shown an x that has passed, it may ask for weights on the residual's rows, and go on."""
     engine: Any = None
     """Set by the solve, for the driver to look into."""
 
@@ -47,6 +49,8 @@ class Chooser(Protocol):
     steering: bool
     """While this holds, its own PC is the identity, so that PETSc's norms are those of b - A x."""
     owes_step: bool
+    singular: bool
+    """Whether a factorisation has shown A to be so."""
 
     @property
     def failure(self) -> Ending | None:

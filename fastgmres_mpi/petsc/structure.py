@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
+from ..machine.alike import log
 from .rows import ASSEMBLED, local_rows
 
 _SAMPLES = 1009
@@ -56,7 +57,7 @@ class Structure:
         if radius < _LEAST_RADIUS:
             return None
         half = radius // 2
-        growth = math.log(sizes[-1] / sizes[half]) / math.log((radius + 0.5) / (half + 0.5))
+        growth = log(sizes[-1] / sizes[half]) / log((radius + 0.5) / (half + 0.5))
         return 3 if growth > _SOLID else 2
 
     @cached_property

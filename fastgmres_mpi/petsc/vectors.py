@@ -27,9 +27,16 @@ def write(values: NDArray, vec: PETSc.Vec) -> None:
             array[:] = values
 
 
-def norm(vec: PETSc.Vec) -> float:
-    """Collective. Over the whole exponent range, which PETSc's sum of squares is not."""
-    entries = np.empty(vec.getLocalSize(), PETSc.ScalarType)
-    read(vec, entries)
+def local(vec: PETSc.Vec) -> NDArray:
+    """A copy."""
+    read(vec, entries := np.empty(vec.getLocalSize(), PETSc.ScalarType))
+    return entries
+
+
+def norm(vec: PETSc.Vec, entries: NDArray | None = None) -> float:
+    """Collective. Over the whole exponent range, which PETSc's sum of squares is not.
+
+    With `entries`, it is that of a vector laid out alike.
+    """
     with np.errstate(all="ignore"):
-        return Reducer(vec.getComm().tompi4py()).norm(entries)
+        return Reducer(vec.getComm().tompi4py()).norm(local(vec) if entries is None else entries)

@@ -12,7 +12,7 @@ from fastgmres_mpi.krylov import budget
 from fastgmres_mpi.petsc.options import resolve
 
 
-def slow(m=48):
+def slow(m=80):
     """Hundreds of products, with or without ILU."""
     line = sp.diags([-1.05, 2.0, -0.95], [-1, 0, 1], (m, m))
     return sp.csr_matrix(
@@ -55,11 +55,10 @@ def test_packing_scales_into_single_precision(scale, pc):
 
 
 def test_irregular_rows_and_a_rank_without_any(comm):
-    order = np.random.default_rng(0).permutation(A.shape[0])
-    counts = [[2304], [0, 2304], [1001, 0, 1303]][comm.size - 1] if comm.size < 4 else None
-    solved = solve(A[order][:, order], B, "right", counts=counts)
+    counts = [[6400], [0, 6400], [3001, 0, 3399]][comm.size - 1] if comm.size < 4 else None
+    solved = solve(matrix := systems.shuffled(A), B, "right", counts=counts)
     assert_packed_faithfully(solved)
-    assert_solves(A[order][:, order], B, solved)
+    assert_solves(matrix, B, solved)
 
 
 @pytest.mark.parametrize("kind", ["baij", "sell"])

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ... import native
+from ...machine.alike import power
 from ...machine.comms import private
 from ...native import address
 from ...native.mpi import mpi
@@ -118,7 +119,7 @@ class Hierarchy(Preconditioner):
             level.fill(equations)
             rows = equations.rows
             nonzeros = comm.allreduce(len(rows.own.values) + len(rows.ghost.values))
-            allowed = _WORK_DECAY ** len(facts) * facts[0].nonzeros if facts else 0
+            allowed = power(_WORK_DECAY, len(facts)) * facts[0].nonzeros if facts else 0
             if isinstance(level, Smoothed) and 2 * cycles * nonzeros <= allowed:
                 level.struct.steps, cycles = 2, 2 * cycles
             facts.append(LevelFacts(int(rows.ranges[-1]), nonzeros, comm.size, cycles))

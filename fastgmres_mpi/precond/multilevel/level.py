@@ -1,6 +1,7 @@
 """One level on one rank, as c/cycle.h runs it."""
 
 import ctypes
+import math
 from typing import Any
 
 import numpy as np
@@ -126,7 +127,7 @@ class Smoothed(Level):
             native.check(native.kernel("relax", self._dtype)(self.pointer, style))
             squares.append(np.einsum("i,i", r.view(float), r.view(float)))
         before, after = comm.allreduce(np.array(squares[-2:])).tolist()
-        return (after / before) ** 0.5 if before else 0.0
+        return math.sqrt(after / before) if before else 0.0
 
     def descend_to(self, coarse: Level, P: Groups) -> None:
         places = np.append(coarse.slot_places, np.full(P.width, -1, np.int32))

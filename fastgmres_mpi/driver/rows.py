@@ -1,0 +1,83 @@
+"""Whether a small ||b - A x|| speaks for all rows. With a penalty on some, it speaks for those."""
+
+import ctypes
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..machine.reductions import Reducer
+from ..petsc import compat, vectors
+
+# With each row scaled to unit size, the relative residual may be this many times the tolerance.
+_SLACK = 10
+# Nor is it asked to be below this, which rounding may forbid.
+_LEAST_RTOL = 1e-11
+_HEAVIEST = 1e280
+# An operator without entries shows its rows in so many products. They are spent only if a share
+# of b's entries is this far below the usual, as those of unseen rows are.
+_PROBES, _SHARE, _TINY = 3, 0.01, 1e-3
+
+
+class RowScales:
+    """Every method is collective."""
+
+    def __init__(self, A: PETSc.Mat) -> None:
+        self._A, self._reducer = A, Reducer(A.getComm().tompi4py())
+        self.readable = A.getType().endswith(("aij", "dense", "aijperm"))
+        self._sizes: NDArray | None = None
+
+    def weights(self, b: PETSc.Vec, x: NDArray, tol: float) -> NDArray | None:
+        """None if x solves the small rows too. Else W >= 1, so that ||W r|| <= tol ensures both."""
+        reducer, entries = self._reducer, np.abs(vectors.local(b))
+        b_norm = reducer.norm(entries)
+        if not (self.readable or self._may_hide_rows(entries, b_norm)):
+            return None
+        if self._sizes is None:
+            self._sizes = self._read() if self.readable else self._probe()
+        scaled = reducer.norm(entries / b_norm / self._sizes)
+        if not 0 < scaled < math.inf:
+            return None
+        weights = min(tol / b_norm / _LEAST_RTOL, 1) / scaled / self._sizes
+        if reducer.everywhere(weights.max(initial=0) <= _SLACK):
+            return None
+        np.clip(weights, 1, _HEAVIEST, out=weights)
+        vectors.write(x, iterate := b.duplicate())
+        r = residual(self._A, b, iterate)
+        iterate.destroy()
+        return weights if reducer.norm(weights * r) > _SLACK * tol else None
+
+    def _may_hide_rows(self, entries: NDArray, b_norm: float) -> bool:
+        n = self._A.getSize()[0]
+        tiny = int(np.count_nonzero(entries < _TINY * b_norm / math.sqrt(n)))
+        return self._reducer.totals(tiny)[0] > _SHARE * n
+
+    def _read(self) -> NDArray:
+        largest = self._A.createVecLeft()
+        handles = (ctypes.c_void_p(item.handle) for item in (self._A, largest))
+        compat.call("MatGetRowMaxAbs", *handles, None)
+        sizes = vectors.local(largest).real
+        largest.destroy()
+        return np.where(sizes > 0, sizes, math.inf)
+
+    def _probe(self) -> NDArray:
+        v, w = self._A.createVecs()
+        sizes, rng = np.zeros(w.getLocalSize()), np.random.default_rng(self._reducer.comm.rank)
+        for _ in range(_PROBES):
+            vectors.write(rng.standard_normal(v.getLocalSize()), v)
+            self._A.mult(v, w)
+            np.maximum(sizes, np.abs(vectors.local(w)), out=sizes)
+        v.destroy()
+        w.destroy()
+        return np.where(sizes > 0, sizes, math.inf)
+
+
+def residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> NDArray:
+    """This rank's rows of b - A x."""
+    r = b.duplicate()
+    A.mult(x, r)
+    r.aypx(-1, b)
+    entries = vectors.local(r)
+    r.destroy()
+    return entries
