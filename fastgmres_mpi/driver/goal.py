@@ -63,7 +63,8 @@ class Goal:
         if self._weighed:
             outcome = "were solved too" if converged else "are not solved"
             self.notes.append(f"{UNEVEN}, which {outcome}")
-        if math.isfinite(norm) and (self._weighed or self._outside or self._rows.readable):
+        scaled = PETSc.Options().hasName("ksp_diagonal_scale")
+        if math.isfinite(norm) and (self._weighed or self._outside or scaled):
             norm = self._residual_norm(x)
         if converged and not norm <= _ROUNDING * self._tol:
             reason = "DIVERGED_MAX_IT" if reason == "CONVERGED_ITS" else "DIVERGED_BREAKDOWN"

@@ -25,17 +25,17 @@ class RowScales:
 
     def __init__(self, A: PETSc.Mat) -> None:
         self._A, self._reducer = A, Reducer(A.getComm().tompi4py())
-        self.readable = A.getType().endswith(("aij", "dense", "aijperm"))
+        self._readable = A.getType().endswith(("aij", "dense", "aijperm"))
         self._sizes: NDArray | None = None
 
     def weights(self, b: PETSc.Vec, x: NDArray, tol: float) -> NDArray | None:
         """None if x solves the small rows too. Else W >= 1, so that ||W r|| <= tol ensures both."""
         reducer, entries = self._reducer, np.abs(vectors.local(b))
         b_norm = reducer.norm(entries)
-        if not (self.readable or self._may_hide_rows(entries, b_norm)):
+        if not (self._readable or self._may_hide_rows(entries, b_norm)):
             return None
         if self._sizes is None:
-            self._sizes = self._read() if self.readable else self._probe()
+            self._sizes = self._read() if self._readable else self._probe()
         scaled = reducer.norm(entries / b_norm / self._sizes)
         if not 0 < scaled < math.inf:
             return None

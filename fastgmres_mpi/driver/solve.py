@@ -1,5 +1,6 @@
 """A KSP with the command line's defaults: right preconditioning, chosen automatically."""
 
+import ctypes
 import dataclasses
 import math
 import numbers
@@ -16,6 +17,7 @@ from ..petsc import compat, options, pcs, registry, vectors
 from ..petsc.engine import Engine
 from ..petsc.multilevel import Cycles
 from ..petsc.steering import CHOOSER, Controls
+from ..petsc.structure import Structure
 from .auto import Ladder
 from .goal import Goal
 from .hooks import Hooks, Snapshot
@@ -102,6 +104,7 @@ class Driver:
 
         engine, reason = self._engine, compat.reason_name(ksp.getConvergedReason())
         reason, norm = goal.verdict(x, reason, engine.solver.best_norm)
+        history[-1] = norm / (b_norm or 1)
         tolerances = {"pc": self._chosen, "rtol": rtol, "atol": atol, "max_it": max_it}
         ritz = [complex(value) for value in self._context.ritz_values()] if ritz_values else None
         cycles = Cycles.of(ladder.pc if ladder else ksp.getPC())
@@ -109,7 +112,7 @@ class Driver:
             x=x,
             converged=reason.startswith("CONVERGED"),
             reason="STOPPED" if engine.ending is Ending.STOPPED else reason,
-            relative_residual=norm / (b_norm or 1),
+            relative_residual=history[-1],
             outer_iterations=len(steps),
             matvecs=engine.system.products,
             reductions=engine.reducer.count,
@@ -160,6 +163,7 @@ class Driver:
         pcs.select(ksp.getPC(), kind)
         if ksp.getNormType() == PETSc.KSP.NormType.NONE:
             raise InputError("-ksp_norm_type can't be none here, as rtol is on b - A x")
+        compat.call("KSPSetDiagonalScaleFix", ctypes.c_void_p(ksp.handle), 1)  # leave A as it was
         ksp.setErrorIfNotConverged(False)  # the result says so
         self._context = context
         rtol, atol, _, max_it = ksp.getTolerances()
@@ -182,7 +186,9 @@ class Driver:
         return ladder.rung.name if ladder.rung else "none"
 
     def _set_up(self) -> None:
-        """A block can fail on one rank."""
+        """A block can fail on one rank. SOR would do so only in the solve, and leave the rest."""
+        if self._pc in ("sor", "eisenstat") and Structure(self._A).zeros:
+            raise InputError(f"the set-up with {self._pc} failed: the diagonal has zeros")
         for step in (self._ksp.setUp, self._ksp.setUpOnBlocks):
             with on_all_ranks(self._ksp.getComm().tompi4py()):
                 try:

@@ -190,7 +190,7 @@ class Adaptive(Strategy):
 
     @property
     def _rows(self) -> int:
-        return self._system.size // self._reducer.comm.size
+        return max(self._system.size // self._reducer.comm.size, 1)
 
     def _choose(self) -> None:
         super()._choose()

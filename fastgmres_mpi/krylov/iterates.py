@@ -30,10 +30,10 @@ class Iterates:
         self._system, self._reducer, self._space, self._method = system, reducer, space, method
         self.x0, self.best, self.trial, self.r = block(4, system.length, system.dtype)
         self.best_norm = self.x0_norm = self._limit = math.inf
-        self._leapt = self.wary = False
+        self._leapt = self._began_again = self.wary = False
         """Whether A has shown signs of a null vector."""
-        self.blurred = False
-        """Whether the residual of `best` is mostly the rounding error of its own size."""
+        self._blurred = False
+        """Whether the residual of `best` shows the rounding error of its own size."""
 
     def begin(self, has_guess: bool) -> None:
         """Start from the guess in `best`, or from zero."""
@@ -41,23 +41,15 @@ class Iterates:
             self.best[:] = 0
         self.best_norm = self.x0_norm = self._recompute(self.best if has_guess else None)
         self.x0[:], self._limit = self.best, self.best_norm
-        self.wary = self.blurred = False
+        self.wary = self._blurred = self._began_again = False
 
     def hand_over(self) -> Callable[["Iterates"], None]:
-        best, known = self.best.copy(), (self.best_norm, self._limit, self.blurred)
+        best, known = self.best.copy(), (self.best_norm, self._limit, self._blurred)
 
         def take_over(new: Iterates) -> None:
-            new.best[:], (new.best_norm, new._limit, new.blurred) = best, known
+            new.best[:], (new.best_norm, new._limit, new._blurred) = best, known
 
         return take_over
-
-    def resume(self, singular: bool) -> bool:
-        """Go on from `best`. False if it is of no use, and the start is zero; it stays the best."""
-        self.wary = singular
-        useful = not (singular and self.blurred)
-        self.x0[:] = self.best if useful else 0
-        self.x0_norm = self._recompute(self.x0)
-        return useful
 
     def reference(self) -> float:
         """The norm of zero's residual. It spends `trial`."""
@@ -152,13 +144,19 @@ class Iterates:
         may_rise = not self._method.monotone
         return true_norm == self.best_norm or (may_rise and true_norm < math.inf)
 
-    def restart(self, true_norm: float) -> float:
-        """Choose the next `x0`, after an audit. Returns the norm of its residual, now in `r`."""
-        if self.stands(true_norm):
+    def restart(self, true_norm: float) -> bool:
+        """Choose the next `x0`, after an audit, and put its residual in `r`.
+
+        False if that is zero, because `best` has gone too far along a null vector to be of use.
+        """
+        afresh = self.wary and self._blurred and not self._began_again
+        if afresh:
+            self.x0[:], self.x0_norm, self._began_again = 0, self._recompute(None), True
+        elif self.stands(true_norm):
             self.x0[:], self.x0_norm = self.trial, true_norm
         else:
             self.x0[:], self.x0_norm = self.best, self._recompute(self.best)
-        return self.x0_norm
+        return not afresh
 
     def _consider(self, norm: float, expected: float, tol: float, watchdog: Watchdog) -> None:
         """Keep `trial` if it is better than `best`."""
@@ -169,7 +167,7 @@ class Iterates:
             better = _LARGER * new < old or (better and not new > _LARGER * old > 0)
         if better:
             self.best[:], self.best_norm = self.trial, norm
-            self.blurred = norm > 2 * expected
+            self._blurred = not expected / _SAME < norm < expected * _SAME
 
     def _recompute(self, x: NDArray | None) -> float:
         self._system.residual(x, self.r)

@@ -54,6 +54,7 @@ class Solver:
         self.budget = budget.divide(settings, system.size)
         self.space = SearchSpace(system, reducer, self.budget.cycle)
         self._inner, strategy = self._make_inner()
+        self._strategy = strategy
         for _ in range(settings.nest - 1):
             self._inner = NestedFGMRES(system, reducer, self.budget.nested, self._inner)
         self._method = METHODS[settings.outer](system, self.space, self._inner)
@@ -121,7 +122,8 @@ class Solver:
 
     def go_on(self, observer: Observer, change: Change, singular: bool) -> Ending:
         """The same solve from its best x. Only a right preconditioner may have changed."""
-        keep = self.budget.keep if self._iterates.resume(singular) else 0
+        self._iterates.wary = singular
+        keep = self.budget.keep if self._iterates.restart(math.inf) else 0
         with self._system.phase("Deflate"):
             self.space.deflate(keep)
         return self._run(observer, change, False)
@@ -223,6 +225,8 @@ class Solver:
 
     def _step(self) -> Advance:
         plain, rescue = self._plain, self._rescue
+        if self._iterates.wary and self._strategy:
+            self._strategy.beware()
         if plain and plain.wanted(self._tol):
             return self._method.step_by(plain.run, self._tol)
         if plain and rescue and rescue.wanted(plain.stuck):
@@ -282,11 +286,13 @@ class Solver:
 
     def _restart(self, true_norm: float, setback: bool) -> None:
         """A space that led to a setback is not worth keeping."""
-        self._norm, keep = self._iterates.restart(true_norm), self.budget.keep
+        iterates, keep = self._iterates, self.budget.keep
+        went_on = iterates.restart(true_norm)
+        self._norm = iterates.x0_norm if went_on else self.best_norm
         if self._plain and self._plain.full:
             keep = budget.kept(self.space.m)
         with self._system.phase("Deflate"):
-            self.space.deflate(0 if setback else keep)
+            self.space.deflate(keep if went_on and not setback else 0)
         self._mid_cycle = False
         self._save_if_asked()
 

@@ -92,6 +92,10 @@ class Strategy:
         """Shorter bases give up less to rounding. The shortest makes this plain FGMRES."""
         self._caution *= _CAUTION
 
+    def beware(self) -> None:
+        """A has a null vector, by which z would grow as far as the condition limit allows."""
+        self._caution = min(self._caution, _CAUTION * _CAUTION)
+
     def _choose(self) -> None:
         self.kmax = self._basis.most
         self.cond_limit = self._settings.cond_limit * self._caution

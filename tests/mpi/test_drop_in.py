@@ -139,7 +139,9 @@ def test_one_option_after_registering():
 
 
 @sides
-@pytest.mark.parametrize("method", [{"snes_type": "newtontr"}, {"snes_mf_operator": None}], ids=str)
+@pytest.mark.parametrize(
+    "method", [{"snes_type": "newtontr"}, {"snes_mf_operator": None}, {"snes_mf": None}], ids=str
+)
 def test_newton_takes_no_more_evaluations_than_with_gmres(side, method):
     """On Bratu's problem. The trust region asks for the iterate without giving a vector."""
     matrix = 21**2 * sp.kronsum(systems.laplacian(20), systems.laplacian(20))
@@ -161,7 +163,7 @@ def test_newton_takes_no_more_evaluations_than_with_gmres(side, method):
         u.set(0.3)
         snes.setFunction(function, K.createVecLeft())
         snes.setJacobian(jacobian, J)
-        linear = {"ksp_pc_side": side, "pc_type": "jacobi"}
+        linear = {"ksp_pc_side": side, "pc_type": "none" if "snes_mf" in method else "jacobi"}
         with systems.options(kind | method | linear):
             snes.setFromOptions()
             snes.solve(None, u)

@@ -9,7 +9,9 @@ from systems import SIDES, assert_solves, convection, make_ksp, random, run, sol
 
 from fastgmres_mpi import native
 from fastgmres_mpi.krylov import budget
+from fastgmres_mpi.petsc import binding
 from fastgmres_mpi.petsc.options import resolve
+from fastgmres_mpi.sparse.packed import PackedOperator
 
 
 def slow(m=80):
@@ -165,12 +167,34 @@ def test_the_copy_follows_the_matrix():
     ksp.destroy()
 
 
-def test_the_exact_operator_takes_over_where_single_precision_hurts():
-    """Single precision loses the shift, and with it all that makes this matrix regular."""
-    singular = systems.grid_laplacian(40)
-    shifted = singular + 1e-9 * sp.identity(1600)
-    solved = solve(shifted, b := 1 + random(1600), "right", ksp_rtol=1e-4)
-    assert_solves(shifted, b, solved, rtol=1e-4)
+def test_the_exact_operator_takes_over_where_single_precision_hurts(monkeypatch):
+    """The copy's errors are made by hand, as few matrices defeat it reliably."""
+    correction = PackedOperator.correction
+
+    def spoilt(self, y, size, z):
+        correction(self, y, size, z)
+        z *= 1 + 30 * np.cos(np.arange(len(z)))
+
+    sound = solve(A, B, "right")
+    monkeypatch.setattr(PackedOperator, "correction", spoilt)
+    assert_solves(A, B, solved := solve(A, B, "right"))
+    assert packed_steps(solved) and not solved.steps[-1].packed
+    assert solved.matvecs < 3 * sound.matvecs
+
+
+def test_a_petsc_in_single_precision_is_not_packed(monkeypatch):
+    monkeypatch.setattr(binding, "_IN_DOUBLE", False)
+    assert not packed_steps(solve(A, B, "right"))
+
+
+def test_solvers_share_one_duplicate_of_a_communicator(comm):
+    mat = to_mat(A)
+    ksps = [make_ksp(mat, "right", pc, {"kmax": 10}, ksp_max_it=5) for pc in ("none", "bjacobi")]
+    assert all(packed_steps(run(ksp, B)) for ksp in ksps)
+    halos = [ksp.getPythonContext()._engine.system._packing._parts[1] for ksp in ksps]
+    assert halos[0].comm == halos[1].comm != comm
+    for ksp in ksps:
+        ksp.destroy()
 
 
 def test_outsize_diagonal_entries_do_not_cut_the_basis_short():

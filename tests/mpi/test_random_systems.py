@@ -1,4 +1,7 @@
-"""Whatever the system and the options, the reason is true and x is no worse than the start."""
+"""Whatever the system and the options, the reason and the reported residual are true.
+
+FASTGMRES_RANDOM_CASES sets how many systems each of the two tests draws.
+"""
 
 import os
 
@@ -6,9 +9,12 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import systems
+from petsc4py import PETSc
 from systems import random
 
-CASES = int(os.environ.get("FASTGMRES_RANDOM_CASES", 64))
+from fastgmres_mpi import InputError, solve
+
+CASES = int(os.environ.get("FASTGMRES_RANDOM_CASES", 80))
 
 
 def dense(n, rng):
@@ -47,7 +53,18 @@ def skew(n, rng):
     return A - A.T
 
 
+def neumann(n, rng):
+    links = np.triu(rng.random((n, n)) * (rng.random((n, n)) < 3 / n), 1) + np.eye(n, k=1)
+    return np.diag((links + links.T).sum(axis=1)) - links - links.T
+
+
+def penalised(n, rng):
+    return neumann(n, rng) + np.diag(10 ** rng.uniform(4, 40) * (np.arange(n) % 5 == 0))
+
+
 KINDS = dense, singular, badly_scaled, defective, sparse_integers, permutation, graded, skew
+KINDS += neumann, penalised
+PCS = "auto", "none", "jacobi", "ilu", "multilevel", "direct", "sor", "asm"
 
 
 def draw(kind, seed):
@@ -104,3 +121,64 @@ def check(kind, seed):
 def test_no_ending_is_a_lie(kind):
     for seed in range(CASES // len(KINDS)):
         check(kind, seed)
+
+
+class Noisy:
+    def __init__(self, mat, noise, seed):
+        self._mat, self._noise, self._rng = mat, noise, np.random.default_rng(seed)
+
+    def mult(self, shell, x, y):
+        self._mat.mult(x, y)
+        y.array *= 1 + self._noise * self._rng.uniform(-1, 1, y.getLocalSize())
+
+
+def check_solve(kind, seed):
+    """A, b and x0 each have a scale of their own. Returns the reason."""
+    rng = np.random.default_rng([seed, KINDS.index(kind), 1])
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    def scaled(values):
+        return values / (abs(values).max() or 1) * 10 ** pick(0, 0, rng.uniform(-300, 300))
+
+    n = int(rng.integers(1, 31))
+    A = kind(n, rng)
+    if seed % 16 == 15:  # large enough for sketches and levels
+        A = sp.kron(sp.diags(np.linspace(1, 2, 1000 // n + 1)), A)
+    A, n = sp.csr_matrix(scaled(A)), A.shape[0]
+    compatible = A @ random(n, rng)
+    nearly = compatible + 10 ** rng.uniform(-12, -2) * abs(compatible).max() * random(n, rng)
+    b = scaled(pick(random(n, rng), compatible, nearly))
+    x0, pc, rtol = pick(None, scaled(random(n, rng))), pick(*PCS), pick(1e-3, 1e-6, 1e-10)
+    operator = mat = systems.to_mat(A)
+    if noise := pick(0, 0, 0, 0, 10 ** rng.uniform(-13, -4)):
+        operator = PETSc.Mat().createPython(mat.getSizes(), Noisy(mat, noise, seed), mat.getComm())
+        operator.setUp()
+        pc = pick("auto", "none")
+    try:
+        result = solve(operator, b, x0, pc=pc, rtol=rtol, max_it=60)
+    except InputError:
+        assert pc in ("multilevel", "sor", "asm", "ilu"), (kind.__name__, seed)
+        return "refused"
+    finally:
+        operator.destroy()
+        mat.destroy()
+
+    case, wide = (kind.__name__, seed, pc, result.reason), np.result_type(b, np.longdouble)
+    assert np.isfinite(result.x).all(), case
+    A, b, x = A.astype(wide), b.astype(wide), result.x.astype(wide)
+    size = np.linalg.norm(b) or 1
+    true = np.linalg.norm(b - A @ x) / size
+    terms = np.linalg.norm(abs(A) @ abs(x) + abs(b))
+    doubt = (8 * np.finfo(float).eps * terms + noise * np.linalg.norm(A @ x) + n * 5e-324) / size
+    if np.isfinite(result.relative_residual):
+        assert abs(result.relative_residual - true) <= doubt + 1e-9 * true, case
+    assert not result.converged or true <= rtol + min(doubt, 1e-3), case
+    return result.reason
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_solve_reports_the_true_residual_at_any_scale(kind):
+    for seed in range(CASES // len(KINDS)):
+        check_solve(kind, seed)

@@ -1,5 +1,7 @@
 """`fastgmres doctor`, on a sound installation and on broken ones."""
 
+import os
+
 import pytest
 from commands import fastgmres, refusal
 
@@ -17,12 +19,21 @@ def facts(done):
 
 
 def test_a_sound_installation():
-    found = facts(fastgmres("doctor", ranks=2))
+    found = facts(done := fastgmres("doctor", ranks=2))
+    assert "No problems found" in done.stdout or len(os.sched_getaffinity(0)) < 2
     assert found["same MPI"].startswith("yes")
     assert found["ranks a node"].startswith("2 ")
     assert found["BLAS threads"].startswith("1 ")
     assert "-bit indices" in found["types"]
     assert {"PETSc", "MPI", "kernel", "memory budget", "allreduce"} <= found.keys()
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="BLAS would keep to one thread")
+def test_threads_and_slow_kernels_are_problems():
+    env = {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2", "FASTGMRES_KERNEL": "numpy"}
+    found = facts(done := fastgmres("doctor", env=env))
+    assert found["BLAS threads"].startswith("2 ") and found["kernel"].startswith("NumPy")
+    assert "problem: BLAS runs" in done.stdout and "problem: the C kernel" in done.stdout
 
 
 @pytest.mark.parametrize(("package", "label"), [("petsc4py", "PETSc"), ("mpi4py", "MPI")])

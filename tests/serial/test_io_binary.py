@@ -130,6 +130,13 @@ def test_petsc_scalar_types(tmp_path):
     assert_array_equal(vectors(tmp_path, quadruple, n=2, petsc_scalar="float128"), [[-2.5], [0]])
 
 
+def test_a_petsc_count_that_overflowed_is_summed_from_the_rows(tmp_path):
+    data = SYSTEMS["petsc"]
+    found = system(tmp_path, data[:12] + (2**31 - 1).to_bytes(4, "big") + data[16:])
+    assert_array_equal(found.rows.toarray(), A)
+    assert_array_equal(found.b[:, 0], B)
+
+
 class Tripwire:
     def __reduce__(self):
         return pytest.fail, ("a file was unpickled",)
@@ -195,6 +202,7 @@ MUTATED = {
     "tar": SYSTEMS["tar"][:5120],
     "market": MARKET.encode(),
     "market-array": saved(scipy.io.mmwrite, A + A.T),
+    "market-digits": saved(scipy.io.mmwrite, SPARSE * (np.pi + 1e-40j)),
     "npy": saved(np.save, A),
     "sparse-npz": saved(scipy.sparse.save_npz, SPARSE, compressed=False),
     "table": b'b1,b2\n0.5,1\n"-4",2e1\n1250,1+2j\n',
