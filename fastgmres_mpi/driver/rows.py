@@ -9,14 +9,15 @@ from petsc4py import PETSc
 
 from ..machine.reductions import Reducer
 from ..petsc import compat, vectors
+from ..petsc.rows import ASSEMBLED
 
 # With each row scaled to unit size, the relative residual may be this many times the tolerance.
 _SLACK = 10
 # Nor is it asked to be below this, which rounding may forbid.
 _LEAST_RTOL = 1e-11
 _HEAVIEST = 1e280
-# An operator without entries shows its rows in so many products. They are spent only if a share
-# of b's entries is this far below the usual, as those of unseen rows are.
+# Other types than AIJ show their rows in so many products. For a shell they are spent only if a
+# share of b's entries is this far below the usual, as those of unseen rows are.
 _PROBES, _SHARE, _TINY = 3, 0.01, 1e-3
 
 
@@ -25,17 +26,21 @@ class RowScales:
 
     def __init__(self, A: PETSc.Mat) -> None:
         self._A, self._reducer = A, Reducer(A.getComm().tompi4py())
-        self._readable = A.getType().endswith(("aij", "dense", "aijperm"))
+        self._kind = A.getType()
         self._sizes: NDArray | None = None
 
     def weights(self, b: PETSc.Vec, x: NDArray, tol: float) -> NDArray | None:
         """None if x solves the small rows too. Else W >= 1, so that ||W r|| <= tol ensures both."""
         reducer, entries = self._reducer, np.abs(vectors.local(b))
         b_norm = reducer.norm(entries)
-        if not (self._readable or self._may_hide_rows(entries, b_norm)):
+        if not (
+            self._kind in ASSEMBLED
+            or self._kind.endswith("dense")
+            or self._may_hide_rows(entries, b_norm)
+        ):
             return None
         if self._sizes is None:
-            self._sizes = self._read() if self._readable else self._probe()
+            self._sizes = self._read() if self._kind.endswith("aij") else self._probe()
         scaled = reducer.norm(entries / b_norm / self._sizes)
         if not 0 < scaled < math.inf:
             return None

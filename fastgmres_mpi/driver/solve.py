@@ -1,6 +1,5 @@
 """A KSP with the command line's defaults: right preconditioning, chosen automatically."""
 
-import ctypes
 import dataclasses
 import math
 import numbers
@@ -163,7 +162,7 @@ class Driver:
         pcs.select(ksp.getPC(), kind)
         if ksp.getNormType() == PETSc.KSP.NormType.NONE:
             raise InputError("-ksp_norm_type can't be none here, as rtol is on b - A x")
-        compat.call("KSPSetDiagonalScaleFix", ctypes.c_void_p(ksp.handle), 1)  # leave A as it was
+        compat.undo_scaling_after_solves(ksp)
         ksp.setErrorIfNotConverged(False)  # the result says so
         self._context = context
         rtol, atol, _, max_it = ksp.getTolerances()

@@ -73,6 +73,12 @@ def convergence_test(ksp: PETSc.KSP) -> int | None:
     return test.value
 
 
+def undo_scaling_after_solves(ksp: PETSc.KSP) -> None:
+    """Of -ksp_diagonal_scale, in the versions that have it."""
+    if hasattr(_library, "KSPSetDiagonalScaleFix"):
+        call("KSPSetDiagonalScaleFix", ctypes.c_void_p(ksp.handle), 1)
+
+
 def is_lagged(pc: PETSc.PC) -> bool:
     flag = ctypes.c_int()
     call("PCGetReusePreconditioner", ctypes.c_void_p(pc.handle), ctypes.byref(flag))

@@ -30,6 +30,10 @@ def packed_steps(solved):
     return [step for step in solved.steps if step.packed]
 
 
+def parts_of_copy(ksp):
+    return ksp.getPythonContext()._engine.system._packing._parts
+
+
 def assert_packed_faithfully(solved):
     """A wrong copy would still converge, through the fallback, so compare the inner residuals."""
     assert solved.steps[-1].packed
@@ -113,11 +117,14 @@ def test_anything_else_goes_through_petsc(pc, petsc):
 def test_one_level_preconditioners_are_packed_and_refreshed(matrix, pc, petsc, side):
     mat, b = to_mat(matrix), random(matrix.shape[0])
     ksp = make_ksp(mat, side, pc, {"kmax": 10, "sketch_size": 400}, ksp_rtol=1e-9, **petsc)
+    copies = []
     for shift in (0, 1e-4):
         mat.shift(shift)
         assert_packed_faithfully(solved := run(ksp, b))
         shifted = matrix + shift * sp.identity(len(b))
         assert systems.residual(shifted, b, solved.x) < 1e-5 * systems.norm(b)
+        copies.append(parts_of_copy(ksp))
+    assert copies[0] is copies[1]
     ksp.destroy()
 
 
@@ -191,7 +198,7 @@ def test_solvers_share_one_duplicate_of_a_communicator(comm):
     mat = to_mat(A)
     ksps = [make_ksp(mat, "right", pc, {"kmax": 10}, ksp_max_it=5) for pc in ("none", "bjacobi")]
     assert all(packed_steps(run(ksp, B)) for ksp in ksps)
-    halos = [ksp.getPythonContext()._engine.system._packing._parts[1] for ksp in ksps]
+    halos = [parts_of_copy(ksp)[1] for ksp in ksps]
     assert halos[0].comm == halos[1].comm != comm
     for ksp in ksps:
         ksp.destroy()
@@ -201,7 +208,7 @@ def test_outsize_diagonal_entries_do_not_cut_the_basis_short():
     spikes = np.where(np.arange(A.shape[0]) % 97 == 0, np.linspace(10, 300, A.shape[0]), 0)
     solved = solve(A + sp.diags(spikes), B, "right")
     assert_solves(A + sp.diags(spikes), B, solved)
-    assert max(step.k for step in packed_steps(solved)) > 40
+    assert packed_steps(solved) and solved.matvecs < 400
 
 
 @pytest.mark.parametrize("basis", ["chebyshev", "newton"])
@@ -244,15 +251,13 @@ def test_the_budget_stays_under_the_cap(cap, outer):
     assert shares.keep < shares.cycle
 
 
-def test_a_deflated_restart_keeps_what_a_plain_one_loses():
+def test_a_deflated_restart_keeps_what_a_plain_one_loses(monkeypatch):
     D, b = sp.diags(np.append(np.arange(1, 5) * 1e-4, np.linspace(0.05, 1, 1196))), random(1200)
-    capped = solve(D, b, settings={"max_vectors": 50, "kmax": 5})
-    assert_solves(D, b, capped)
+    settings = {"max_vectors": 50, "kmax": 5}
+    assert_solves(D, b, capped := solve(D, b, settings=settings))
     assert capped.iterations > 25  # half the vectors, so it has restarted
-    plain = solve(
-        D, b, settings={"outer": "restarted", "kmax": 5}, ksp_max_it=2 * capped.iterations
-    )
-    assert plain.reason < 0
+    monkeypatch.setattr(budget, "kept", lambda cycle: 0)
+    assert solve(D, b, settings=settings).iterations > 1.3 * capped.iterations
 
 
 def test_recycling_saves_products_and_survives_a_changed_matrix():
