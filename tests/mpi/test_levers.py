@@ -83,7 +83,7 @@ def test_other_assembled_types_are_packed(kind):
     [
         ("bjacobi", {"sub_pc_type": "jacobi"}),
         ("bjacobi", {"pc_bjacobi_local_blocks": 2}),
-        ("asm", {"pc_asm_local_blocks": 2}),
+        ("asm", {"sub_pc_type": "jacobi"}),
         ("sor", {"pc_sor_its": 2}),
         ("none", {"ksp_fastgmres_pack": "false"}),
     ],
