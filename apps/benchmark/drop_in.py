@@ -70,10 +70,13 @@ def solves(kind, A, b, options, args):
 
 def race(A, b, options, args):
     """Each solver's median time, and its count. They take turns, as the machine's speed wanders."""
-    runs = {kind: [] for kind in ("fastgmres", *args.peers.split(","))}
+    runs = {kind: [] for kind in (*args.peers.split(","), "fastgmres")}
     for _ in range(args.repeat):
         for kind, earlier in runs.items():
-            if not earlier or earlier[0][0] < 3 * min(r[0][0] for r in runs.values() if r):
+            best = min((r[0][0] for r in runs.values() if r), default=0)
+            if kind == "fastgmres" and best == math.inf:
+                return {}
+            if not earlier or earlier[0][0] < 3 * best:
                 earlier.append(solves(kind, A, b, options, args))
     return {kind: sorted(results)[len(results) // 2] for kind, results in runs.items()}
 
@@ -87,12 +90,14 @@ def main(args):
         if args.shift:
             A.shift(args.shift)
         for pc, side in ((pc, side) for pc in args.pc for side in args.sides):
-            results = race(A, b, f"{PCS[pc]} -ksp_pc_side {side}", args)
-            ours, *peers = (seconds for seconds, _ in results.values())
+            label = f"{Path(spec).stem:16} {pc:7} {side:5}"
+            if not (results := race(A, b, f"{PCS[pc]} -ksp_pc_side {side}", args)):
+                PETSc.Sys.Print(label, "no peer solves it")
+                continue
+            *peers, ours = (seconds for seconds, _ in results.values())
             cells = (f"{kind} {1e3 * s:9.2f} ms ({n:5})" for kind, (s, n) in results.items())
-            ratio = ours / min(peers) if min(peers) < math.inf else math.nan
-            PETSc.Sys.Print(f"{Path(spec).stem:16} {pc:7} {side:5}", *cells, f" {ratio:.2f}")
-            ratios += [ratio] if ratio > 0 else []
+            ratios.append(ours / min(peers))
+            PETSc.Sys.Print(label, *cells, f" {ratios[-1]:.2f}")
         A.destroy()
     with contextlib.suppress(ValueError):
         worst = max(ratios)
