@@ -37,10 +37,9 @@ class Goal:
 
     def vet_guess(self, x: PETSc.Vec, divtol: float) -> float:
         """Zeroes a guess that the KSP would give up on. Returns the norm of x's residual."""
-        finite = (
-            self._A.getComm().tompi4py().allreduce(not np.isfinite(vectors.local(x)).all()) == 0
-        )
-        self.has_guess = bool(self.b_norm) and not (finite and vectors.norm(x) == 0)
+        size, comm = vectors.norm(x), self._A.getComm().tompi4py()
+        finite = size < math.inf or not comm.allreduce(not np.isfinite(vectors.local(x)).all())
+        self.has_guess = bool(self.b_norm and size)
         start = self._residual_norm(x) if self.has_guess else self.b_norm
         if self.has_guess and finite and start / divtol >= self.b_norm:
             self.notes.append("x0 was left out: its residual is far larger than b")
@@ -53,7 +52,7 @@ class Goal:
         """For `Controls`. An absolute tolerance is the user's word that less doesn't matter."""
         if not self._relative or self._outside > self._tol:
             return None
-        weights = self._rows.weights(self._b, x, self._tol)
+        weights = self._rows.weights(self._b, self.b_norm, x, self._tol)
         self._weighed = weights is not None
         return weights
 

@@ -29,10 +29,9 @@ class RowScales:
         self._kind = A.getType()
         self._sizes: NDArray | None = None
 
-    def weights(self, b: PETSc.Vec, x: NDArray, tol: float) -> NDArray | None:
+    def weights(self, b: PETSc.Vec, b_norm: float, x: NDArray, tol: float) -> NDArray | None:
         """None if x solves the small rows too. Else W >= 1, so that ||W r|| <= tol ensures both."""
         reducer, entries = self._reducer, np.abs(vectors.local(b))
-        b_norm = reducer.norm(entries)
         if not (
             self._kind in ASSEMBLED
             or self._kind.endswith("dense")
