@@ -31,7 +31,13 @@ _PEERS = ["bcgs", "idr", "gmres(30)", "gmres(100)", "lgmres", "dgmres"]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("matrices", nargs="*", metavar="MATRIX", help="files or model problems (all four models)")
-    add("--rhs", type=names, metavar="FILES", help="b for each matrix, by commas (the file's b)")
+    add(
+        "-b",
+        "--rhs",
+        type=names,
+        metavar="FILES",
+        help="b for each matrix, by commas (the file's b)",
+    )
     add("--whole", action="store_true", help="race whole solvers, each with its preconditioner")
     add(
         "--solver",
@@ -69,7 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     args.whole = args.whole or bool(args.solver)
-    with petsc_session(args.petsc_options) as comm:
+    with petsc_session(args.petsc_options, args.flags) as comm:
         _bench(args, comm)
     return 0
 
@@ -80,6 +86,7 @@ def _bench(args: argparse.Namespace, comm: Any) -> None:
     from .. import io, native
     from ..io.atomic import replacing
     from . import bench_whole
+    from .outputs import alone_on_stdout, refuse_overwriting
     from .report import dumps
 
     matrices = args.matrices or _MODELS
@@ -89,6 +96,10 @@ def _bench(args: argparse.Namespace, comm: Any) -> None:
     _check_flags(args, matrices, pcs)
     systems = list(zip(matrices, args.rhs or [None] * len(matrices), strict=True))
     field = bench_whole.entrants(args, pcs, comm) if args.whole else _rules(args)
+    inputs = [("MATRIX", path) for path in matrices] + [("--rhs", path) for path in args.rhs or ()]
+    with on_all_ranks(comm):
+        refuse_overwriting(inputs, [("--json", args.json)], args.petsc_options)
+        args.json = alone_on_stdout(args.json)
     if args.json:
         io.check_output(args.json, comm, vectors=False)
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))

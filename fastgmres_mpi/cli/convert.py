@@ -37,7 +37,9 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from ..io import atomic, reading, writing
+    from .outputs import refuse_overwriting
 
+    refuse_overwriting([("IN", args.input)], [("OUT", args.output)])
     atomic.check_writable(args.output)
     writing.whole_format(args.output)
     array, vectors, notes = reading.read_whole(

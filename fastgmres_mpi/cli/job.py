@@ -1,7 +1,6 @@
 """One run of `fastgmres solve`: its inputs, a solve for each column of b, and its outputs."""
 
 import argparse
-import itertools
 import os
 from dataclasses import replace
 from typing import Any
@@ -21,12 +20,12 @@ from ..petsc import assembly
 from . import launcher, report, system
 from .arguments import DEFAULT_RTOL
 from .console import Exit, complain, counted, say
+from .outputs import alone_on_stdout, refuse_overwriting
 from .progress import Progress
 from .session import unused_options
 from .signals import StopSignals
 from .supervisor import Supervisor
 
-_INPUTS = ("matrix", "rhs", "x0")
 _OUTPUTS = ("out", "json", "checkpoint")
 
 
@@ -85,13 +84,11 @@ class Job:
 
     def _check_outputs(self) -> None:
         args = self.args
+        inputs = ("MATRIX", args.matrix), ("--rhs", args.rhs), ("--x0", args.x0)
+        outputs = [(f"--{name}", getattr(args, name)) for name in _OUTPUTS]
         with on_all_ranks(self.comm):
-            for first, second in itertools.combinations(_INPUTS + _OUTPUTS, 2):
-                paths = getattr(args, first), getattr(args, second)
-                may_share = second in _INPUTS or (first, second) == ("x0", "out")
-                if all(paths) and not may_share and _is_one_file(*paths):
-                    other = "MATRIX" if first == "matrix" else f"--{first}"
-                    raise InputError(f"--{second} {paths[1]} would overwrite {other}")
+            refuse_overwriting(inputs, outputs, args.petsc_options)
+            self._report_path = alone_on_stdout(args.json)
         for name in _OUTPUTS:
             if getattr(args, name):
                 io.check_output(getattr(args, name), self.comm, vectors=name == "out")
@@ -125,6 +122,9 @@ class Job:
             return self._as_scalars(self._read(args.rhs, "b"), args.rhs), args.rhs
         if self.system.b is not None:
             return self._as_scalars(self.system.b, args.matrix), "from the matrix file"
+        if self.system.passed_over:
+            self.notes.append(self.system.passed_over)
+        system.warn_of_random_b(self.system, self.comm)
         b = problems.random_vector(start, start + self.system.rows.shape[0])
         return self._as_scalars(b[:, None], args.matrix), "random (standard normal, seed 0)"
 
@@ -186,8 +186,8 @@ class Job:
             n, start, bits = self.system.n, self.system.start, np.iinfo(PETSc.IntType).bits
             io.write_vectors(args.out, comm, self.state.x, n, start, petsc_indices=bits)
         with on_all_ranks(comm):
-            if args.json and comm.rank == 0:
-                with atomic.replacing(args.json) as file:
+            if self._report_path and comm.rank == 0:
+                with atomic.replacing(self._report_path) as file:
                     file.write(report.as_json(results, facts).encode())
 
     def _progress(self) -> Progress | None:
@@ -210,7 +210,8 @@ class Job:
                 self._say("kernel", native.describe())
         self._say("b", self.rhs + (f", {columns} columns" if columns > 1 else ""))
         for note in self.notes:
-            self._say("note", note)
+            if note != self.system.passed_over:  # which was a warning
+                self._say("note", note)
         if self.resumed:
             self._say("x0", f"resumed from {args.checkpoint}")
 
@@ -233,10 +234,6 @@ class Job:
         if status != Exit.OK:
             self._say("hint", report.hint(report.worst(results), args.checkpoint))
         return status
-
-
-def _is_one_file(first: str, second: str) -> bool:
-    return os.path.realpath(first) == os.path.realpath(second) and not atomic.is_stream(first)
 
 
 def _named(source: str, convert: Any, *arguments: Any) -> Any:

@@ -35,6 +35,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         complain(error)
         return Exit.BAD_INPUT
+    except MemoryError:
+        complain("out of memory")
+        return Exit.FAILED
     except KeyboardInterrupt:
         return 130
 
@@ -67,7 +70,7 @@ def parse(words: list[str]) -> argparse.Namespace:
         if "required" in str(error) and not all(map(_is_flag, petsc_options)):
             raise InputError(f"{error} (a word after a PETSc option is its value)") from None
         raise
-    args.petsc_options = petsc_options
+    args.petsc_options, args.flags = petsc_options, parser.flags()
     return args
 
 

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..errors import InputError
+from . import plot_sizes
 
 EXAMPLE = "fastgmres plot ilu.json none.json --against matvecs -o residuals.pdf"
 
@@ -52,23 +53,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--against",
-        choices=tuple(_AXES),
+        choices=(*_AXES, "rows"),
         default="seconds",
-        help="the horizontal axis: time or operator products (default: seconds)",
+        help="the horizontal axis: time or operator products; or rows, for the time of whole "
+        "solvers against size (default: seconds)",
     )
 
 
 def run(args: argparse.Namespace) -> int:
     from ..io import atomic
+    from .outputs import refuse_overwriting
 
+    refuse_overwriting([("a report", path) for path in args.reports], [("--out", args.out)])
     kind = os.path.splitext(args.out)[1][1:].lower()
     if kind not in _FORMATS and not atomic.is_stream(args.out):
         known = ", ".join(f".{name}" for name in _FORMATS)
         raise InputError(f"{args.out}: the extension must be one of {known}")
-    panels = read_panels(args.reports, args.against)
     with atomic.replacing(args.out) as stream, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = draw(panels, args.against)
+        if args.against == "rows":
+            families = plot_sizes.collect({path: _read_report(path) for path in args.reports})
+            figure = plot_sizes.draw(families, _matplotlib().figure.Figure(layout="constrained"))
+        else:
+            figure = draw(read_panels(args.reports, args.against), args.against)
         figure.savefig(stream, format=kind if kind in _FORMATS else "png", dpi=150)
     return 0
 
@@ -127,7 +134,10 @@ def _numbers(values: list[Any]) -> list[float]:
 def _curve(label: str, x: list[Any], residual: list[Any], result: Any) -> Curve:
     if len(x) != len(residual):
         raise ValueError(f"{len(residual)} residuals for {len(x)} points")
-    return Curve(label, _numbers(x), _numbers(residual), bool(result["converged"]))
+    values, (true,) = _numbers(residual), _numbers([result.get("relative_residual")])
+    if values and math.isfinite(true):  # a recurrence may claim more than its x gives
+        values = [*(max(value, min(true, values[0])) for value in values[:-1]), true]
+    return Curve(label, _numbers(x), values, bool(result["converged"]))
 
 
 def _solve_curves(report: dict[str, Any], name: str, against: str) -> list[Curve]:
@@ -180,13 +190,16 @@ def _plain(text: str) -> str:
     return text if len(text) <= _LONGEST_LABEL else "..." + text[3 - _LONGEST_LABEL :]
 
 
-def draw(panels: dict[str, list[Curve]], against: str) -> Any:
+def _matplotlib() -> Any:
     try:
-        import matplotlib
-        from matplotlib.figure import Figure
+        import matplotlib.figure
     except ImportError:
         raise InputError("plot needs matplotlib: pip install matplotlib") from None
+    return matplotlib
 
+
+def draw(panels: dict[str, list[Curve]], against: str) -> Any:
+    matplotlib = _matplotlib()
     across = min(len(panels), 2 if len(panels) == 4 else _PANELS_ACROSS)
     down = math.ceil(len(panels) / across)
     width, height = (6.0, 4.2) if len(panels) == 1 else (4.2, 3.2)
@@ -195,7 +208,8 @@ def draw(panels: dict[str, list[Curve]], against: str) -> Any:
     labels = list(dict.fromkeys(curve.label for curves in panels.values() for curve in curves))
     # File names are not TeX, whatever they hold and whatever the user's matplotlibrc says.
     with matplotlib.rc_context({"text.usetex": False}):
-        figure = Figure(figsize=(width * across, height * down), layout="constrained")
+        size = width * across, height * down
+        figure = matplotlib.figure.Figure(figsize=size, layout="constrained")
         lines: dict[str, Any] = {}
         for position, (title, curves) in enumerate(panels.items(), 1):
             axes = figure.add_subplot(down, across, position, yscale="log")

@@ -2,6 +2,7 @@
 
 import atexit
 import ctypes
+import errno
 import itertools
 import re
 import sys
@@ -12,13 +13,14 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from ..errors import InputError, on_all_ranks
-from . import launcher
+from . import launcher, spelling
 from .console import Exit, complain, say
 
 _SECONDS_TO_GATHER = 2.0
 _RANKS_TOLD = 256
 # PETSc's codes for: unsupported, wrong, out of range, can't open a file, unknown type.
 _BAD_OPTION_CODES = (56, 62, 63, 65, 86)
+_NO_MEMORY = 55
 _OPTION_FILES = ("-options_file", "-options_file_yaml")
 # PETSc reads these as it ends, or without marking them as read.
 _READ_LATE = re.compile("log_|options_|malloc_|memory_view|objects_dump|citations|help|version")
@@ -29,16 +31,20 @@ INSTALL_ADVICE = (
 
 
 @contextmanager
-def petsc_session(petsc_options: Sequence[str] = ()) -> Iterator[Any]:
+def petsc_session(petsc_options: Sequence[str] = (), flags: Sequence[str] = ()) -> Iterator[Any]:
     """Yield mpi4py's world, with PETSc started on it and the options in its database.
 
     Import `petsc4py.PETSc` only inside the block. An exception there, on any ranks, is printed
     once and ends them all: with status 2 for an InputError, and 4 for anything else.
+    `flags` are the command's own, to suggest for a mistyped option.
     """
     world = start_mpi()
     failures = world.Dup()
     try:
         _start_petsc(list(petsc_options), world)
+        with on_all_ranks(world):
+            if world.rank == 0:
+                spelling.check(petsc_options, flags)
         yield world
     except (Exception, KeyboardInterrupt) as error:
         _end_all_ranks(_cause(error, petsc_options), failures)
@@ -95,6 +101,10 @@ def _cause(error: BaseException, options: Sequence[str]) -> BaseException:
     """What lies behind an error of PETSc's: an exception in our own code, or a bad option."""
     while hasattr(error, "ierr") and error.__cause__:
         error = error.__cause__
+    # Some versions of PETSc give a line number in place of their code for it.
+    in_malloc = hasattr(error, "ierr") and (error.ierr == _NO_MEMORY or "MallocAlign" in str(error))
+    if in_malloc or getattr(error, "errno", None) == errno.ENOMEM:
+        return MemoryError()
     # PETSc reads an option when it first needs it, so it can refuse one at any point.
     if not options or getattr(error, "ierr", None) not in _BAD_OPTION_CODES:
         return error

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("input").add_argument
     add(
+        "-b",
         "--rhs",
         metavar="FILE",
         type=name,
@@ -39,7 +40,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=name,
         help="the initial guess (default: the matrix file's, else zero)",
     )
-    add("--variable", metavar="NAME", help="the matrix's name in a MATLAB file")
+    add("--variable", metavar="NAME", help="the matrix's name in a file of several arrays")
     add(
         "--petsc-scalar",
         metavar="TYPE",
@@ -61,7 +62,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("output").add_argument
-    add("--out", metavar="FILE", type=name, help="write x, in the format that the suffix names")
+    add(
+        "-o",
+        "--out",
+        metavar="FILE",
+        type=name,
+        help="write x, in the format that the suffix names",
+    )
     add("--json", metavar="FILE", type=name, help="write a report")
     add("--ritz", action="store_true", help="add Ritz values of A to the report")
     add("--quiet", action="store_true", help="print no progress, only the outcome")
@@ -91,7 +98,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     # A signal that comes while the matrix loads must stop the solve, not kill it.
-    with StopSignals() as signals, petsc_session(args.petsc_options) as comm:
+    with StopSignals() as signals, petsc_session(args.petsc_options, args.flags) as comm:
         from .job import Job
 
         return Job(args, comm, signals).run()

@@ -8,6 +8,7 @@ from typing import Any
 from .. import io, problems
 from ..errors import InputError
 from ..problems.stencils import MODELS
+from .console import complain
 
 
 def load(
@@ -27,3 +28,8 @@ def load(
         ):
             raise InputError(f"{error}; the model problems are {', '.join(MODELS)}") from None
         raise
+
+
+def warn_of_random_b(local: io.LocalSystem, comm: Any) -> None:
+    if local.passed_over and comm.rank == 0:
+        complain(f"b is random. {local.passed_over}", "warning")

@@ -21,6 +21,8 @@ from ..errors import InputError, on_all_ranks
 Path = str | os.PathLike[str]
 
 _LONGEST_NAME, _RANDOM_BYTES = 40, 6
+_outputs = [1, 2]
+"""This process's own descriptors."""
 
 
 @contextmanager
@@ -39,7 +41,7 @@ def _status(path: Path) -> os.stat_result | None:
 
 
 def _own_output(status: os.stat_result) -> int | None:
-    for descriptor in (1, 2):
+    for descriptor in _outputs:
         with suppress(OSError):
             if os.path.samestat(status, os.fstat(descriptor)):
                 return descriptor
@@ -53,6 +55,18 @@ def is_stream(path: Path) -> bool:
     if status is None or stat.S_ISDIR(status.st_mode):
         return False
     return not stat.S_ISREG(status.st_mode) or _own_output(status) is not None
+
+
+def reserve_stdout(path: str) -> str:
+    """If the path is standard output, send all else to standard error. Returns the path to use."""
+    with _blaming(path):
+        status = _status(path)
+    if not status or _own_output(status) != 1 or os.path.samestat(status, os.stat(os.devnull)):
+        return path
+    sys.stdout.flush()
+    _outputs.insert(0, os.dup(1))
+    os.dup2(2, 1)
+    return f"/dev/fd/{_outputs[0]}" if os.path.realpath(path) != os.path.abspath(path) else path
 
 
 def _open_stream(path: Path) -> IO[bytes]:

@@ -15,6 +15,8 @@ class Request:
     """What is wanted: "A", "b", "x0", or "any" for a conversion."""
     variable: str | None = None
     petsc_scalar: str | None = None
+    length: int | None = None
+    """Of the vectors that are wanted."""
 
     @property
     def vectors(self) -> bool:
@@ -48,11 +50,25 @@ class Entries:
 
 
 @dataclass
+class Table:
+    """The numbers of a text file."""
+
+    array: np.ndarray
+    names: list[list[str]]
+    """The headings of each column, or of none."""
+    cells: list[list[str]]
+    """The rows as they are spelt: at least the first."""
+    notes: list[str]
+
+
+@dataclass
 class Contents:
     main: Entries
     b: Entries | None = None
     x0: Entries | None = None
     notes: list[str] = field(default_factory=list)
+    passed_over: str = ""
+    """What else it holds that might be b, and how to choose it."""
 
 
 def index_type(*sizes: int) -> type:

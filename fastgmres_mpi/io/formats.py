@@ -10,7 +10,16 @@ from typing import Any
 from ..errors import on_all_ranks
 from ..machine import memory
 from ..machine.node import ranks_on_node
-from . import archives, harwell_boeing, matlab, matrix_market, numpy_files, petsc_binary, table
+from . import (
+    archives,
+    dumps,
+    harwell_boeing,
+    matlab,
+    matrix_market,
+    numpy_files,
+    petsc_binary,
+    table,
+)
 from .contents import Contents, Request
 from .ranks import ALONE
 from .source import HEAD, Source, decode, decompressed, is_compressed, open_source
@@ -18,10 +27,14 @@ from .source import HEAD, Source, decode, decompressed, is_compressed, open_sour
 _READERS: dict[str, Callable[[Source, Request, Any], Contents]] = {
     "Matrix Market": matrix_market.read,
     "Harwell-Boeing": harwell_boeing.read,
+    "MATLAB 4": matlab.read_v4,
     "MATLAB 5": matlab.read_v5,
     "MATLAB 7.3": matlab.read_v73,
     "PETSc": petsc_binary.read,
     "npy": numpy_files.read_npy,
+    "MATLAB script": dumps.read_matlab_script,
+    "PETSc text": dumps.read_petsc_rows,
+    "hypre": dumps.read_hypre,
     "text": table.read,
 }
 _ARCHIVES = {"tar": archives.read_tar, "zip": archives.read_zip}
@@ -32,7 +45,7 @@ _MATLAB_VERSIONS = {
     b"\2\0MI": "MATLAB 7.3",
 }
 _DEEPEST = 4
-_KNOWN = "Matrix Market, Harwell-Boeing, MATLAB 5 or 7.3, PETSc binary, .npz, .npy"
+_KNOWN = "Matrix Market, Harwell-Boeing, MATLAB, PETSc, hypre, .npz, .npy, text or CSV"
 _IMPOSTORS = {
     rb"(\xef\xbb\xbf)?\s*<(?i:!doctype|html|\?xml|head|body)": "a web page (a failed download?)",
     rb"version https://git-lfs": "a Git LFS pointer (run 'git lfs pull')",
@@ -45,7 +58,7 @@ _IMPOSTORS = {
 }
 
 
-def _recognise(source: Source, request: Request, head: bytes) -> str:
+def _recognise(source: Source, head: bytes) -> str:
     if head.startswith(b"\x93NUMPY"):
         return "npy"
     if head.startswith((b"PK\3\4", b"PK\5\6")):
@@ -58,6 +71,8 @@ def _recognise(source: Source, request: Request, head: bytes) -> str:
         return "tar"
     if head[124:128] in _MATLAB_VERSIONS:
         return _MATLAB_VERSIONS[head[124:128]]
+    if matlab.v4_order(head):
+        return "MATLAB 4"
     for pattern, what in _IMPOSTORS.items():
         if re.match(pattern, head):
             raise source.error(f"not a matrix or vector file: it is {what}")
@@ -74,18 +89,17 @@ def _recognise(source: Source, request: Request, head: bytes) -> str:
         )
     if re.search(r"[\0-\x08]", text):
         raise source.error(f"not a matrix or vector in a known format ({_KNOWN})")
-    if request.role == "A":
-        raise source.error(
-            f"not a matrix in a known format ({_KNOWN}). A text file of entries needs a first "
-            "line such as '%%MatrixMarket matrix coordinate real general'"
-        )
-    return "text"
+    if dumps.PETSC_ROWS.search(text):
+        return "PETSc text"
+    if dumps.MATLAB_SCRIPT.search(text):
+        return "MATLAB script"
+    return "hypre" if dumps.is_hypre(source.name, text) else "text"
 
 
 def _read(source: Source, request: Request, comm: Any = ALONE, depth: int = 0) -> Contents:
     if depth > _DEEPEST:
         raise source.error("archives and compression are nested too deeply")
-    recognise = partial(_recognise, source, request)
+    recognise = partial(_recognise, source)
     inside = partial(_read, depth=depth + 1)
     with on_all_ranks(comm):
         kind = recognise(source.read(0, HEAD))
@@ -114,11 +128,16 @@ def _select(source: Source, contents: Contents, request: Request) -> Contents:
     return Contents(part, notes=contents.notes)
 
 
-def _can_be_split(source: Source, request: Request) -> bool:
+def _can_be_split(source: Source) -> bool:
     head = source.read(0, HEAD)
-    kind = _recognise(source, request, head)
+    kind = _recognise(source, head)
     in_lines = kind == "Matrix Market" and matrix_market.can_be_split(head)
     return source.data is None and (in_lines or kind in ("PETSc", "npy"))
+
+
+def files_of(path: str) -> list[str]:
+    """All that reading this path may open."""
+    return dumps.hypre_parts(path) or [path]
 
 
 def _visible(path: str, size: int | None) -> bool:
@@ -131,8 +150,8 @@ def load(path: str, request: Request, comm: Any) -> tuple[Source, Contents]:
     size = None
     with on_all_ranks(comm):
         if comm.rank == 0:
-            source = open_source(path)
-            size = source.size if _can_be_split(source, request) else None
+            source = open_source(path if os.path.lexists(path) else files_of(path)[0])
+            size = source.size if _can_be_split(source) else None
     size = comm.bcast(size)
     shared = Source(path, size or 0, memory=room)
     if size is not None and all(comm.allgather(_visible(path, size))):
@@ -148,9 +167,10 @@ def load(path: str, request: Request, comm: Any) -> tuple[Source, Contents]:
         if comm.rank:
             contents = outline
     contents.notes = [f"{path}: {note}" for note in contents.notes]
+    contents.passed_over = contents.passed_over and f"{path}: {contents.passed_over}"
     return shared, contents
 
 
 def _without_entries(contents: Contents) -> Contents:
     b, x0 = (part and replace(part, pieces=[]) for part in (contents.b, contents.x0))
-    return Contents(replace(contents.main, pieces=[]), b, x0, contents.notes)
+    return replace(contents, main=replace(contents.main, pieces=[]), b=b, x0=x0)

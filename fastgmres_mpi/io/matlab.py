@@ -1,10 +1,11 @@
-"""MATLAB files: version 5 to 7 through SciPy, and 7.3 through h5py."""
+"""MATLAB files: versions 4 to 7 through SciPy, and 7.3 through h5py."""
 
 import math
+import re
 import struct
 import warnings
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from io import BytesIO
 from typing import Any
@@ -25,12 +26,38 @@ _CHAR, _SPARSE, _LAST_NUMERIC = 4, 5, 15
 _COMPLEX_FLAG = 0x800
 _NUMERIC_CLASSES = ("double", "single", "logical", "int", "uint")
 _DEEPEST = 8
+_V4_BYTES = 8, 4, 4, 2, 2, 1
+
+
+def v4_order(head: bytes) -> str | None:
+    """The byte order, if a variable of version 4 starts here. That version has no signature."""
+    for machine, order in enumerate("<>" if len(head) > 20 else ""):
+        kind, rows, columns, imaginary, letters = struct.unpack_from(order + "5i", head)
+        typed = kind // 100 == 10 * machine and kind % 100 // 10 < len(_V4_BYTES) and kind % 10 < 3
+        named = letters > 1 and re.fullmatch(rb"[A-Za-z_]\w*\0", head[20 : 20 + letters])
+        if typed and named and min(rows, columns) >= 0 and imaginary in (0, 1):
+            return order
+    return None
+
+
+def read_v4(source: Source, request: Request, comm: Any) -> Contents:
+    data, at = source.read_all(), 0
+    while at < len(data) and (order := v4_order(data[at : at + 256])):
+        kind, rows, columns, imaginary, letters = struct.unpack_from(order + "5i", data, at)
+        at += 20 + letters + rows * columns * (1 + imaginary) * _V4_BYTES[kind % 100 // 10]
+    if at != len(data):
+        raise source.error("truncated or damaged MATLAB file (it ends inside a variable)")
+    return _read(source, request, lambda: BytesIO(data))
 
 
 def read_v5(source: Source, request: Request, comm: Any) -> Contents:
+    return _read(source, request, partial(_inflated, source))
+
+
+def _read(source: Source, request: Request, stream: Callable[[], BytesIO]) -> Contents:
     with source.blaming("MATLAB file"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        loaded = scipy.io.loadmat(_inflated(source))
+        loaded = scipy.io.loadmat(stream())
     variables = {
         name: Variable(array.shape, partial(from_array, source, array, name))
         for top, value in loaded.items()

@@ -160,6 +160,10 @@ def read(source: Source, request: Request, comm: Any) -> Contents:
             setattr(contents, role, _read_dense(file, [thing], scalar, comm))
         if unused := len(found) - 1 - len(vectors[:2]):
             contents.notes.append(f"{unused} further PETSc object(s) in the file are not used")
+        if not vectors and (others := [t.shape[0] for t, _ in found if t.kind == _VEC]):
+            contents.passed_over = (
+                f"it also holds a vector of {others[0]} values, which doesn't fit"
+            )
     rivals = [name for name, size in SCALARS.items() if size == SCALARS[scalar] and name != scalar]
     if stated is None and scalar != "complex128" and not rivals:
         contents.notes.append(f"by the file's length, its values are {scalar}")

@@ -28,6 +28,8 @@ class LocalSystem:
     x0: np.ndarray | None = None
     """Like b, of shape (local, columns), if the file holds it."""
     notes: list[str] = field(default_factory=list)
+    passed_over: str = ""
+    """What else the file holds that might be b, if it has none for sure."""
 
 
 def read_system(
@@ -52,7 +54,7 @@ def read_system(
         for role, part in (("b", contents.b), ("x0", contents.x0))
     )
     nnz = sum(comm.allgather(int(rows.nnz)))
-    return LocalSystem(n, nnz, bounds[comm.rank], rows, b, x0, contents.notes)
+    return LocalSystem(n, nnz, bounds[comm.rank], rows, b, x0, contents.notes, contents.passed_over)
 
 
 def read_vectors(
@@ -73,7 +75,7 @@ def read_vectors(
     starts, stops = zip(*comm.allgather((int(start), int(stop))), strict=True)
     if (*starts, n) != (0, *stops):
         raise ValueError(f"the ranks' rows must cover 0 to {n} in order")
-    source, contents = formats.load(os.fspath(path), Request(role, variable, petsc_scalar), comm)
+    source, contents = formats.load(os.fspath(path), Request(role, variable, petsc_scalar, n), comm)
     if not contents.main.dense and n > 1 and contents.main.shape == (n, n):
         raise source.error(f"it holds a sparse {n} x {n} matrix, not a vector for {role}")
     try:

@@ -1,4 +1,4 @@
-"""Vectors as plain text or CSV: a row of the file for each row of the system."""
+"""Plain text or CSV: numbers under any headings. `labels` and `triplets` give them meaning."""
 
 import csv
 import re
@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from . import spelling
-from .contents import Contents, Request, from_array
+from ..native.numbers import parse_lines
+from . import labels, spelling, triplets
+from .contents import Contents, Request, Table, from_array
 from .source import Source, decode
 
 _SKIPPED = re.compile(r"[\s,;\"]*$|\s*\"?(#(?!N/A|[A-Z/0]+[!?])|%|!|//|```|Process \[\d+\]$)")
@@ -19,7 +20,7 @@ _STARTS_AS_VALUE = re.compile(
 _WORD = re.compile(r"(?<![\w.])(?!nan|inf)[^\W\d_]{3}", re.I)
 _ONE_DECIMAL_COMMA = re.compile(r"[+\u2212-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _PANDAS_TITLES = re.compile(r"([,;\t])0(\1\d+)*\n0\1")
-_INDEX_TITLES = ("", "index", "i", "row", "id", "node", "dof")
+_STATED_DELIMITER = re.compile(r"\"?sep=([,;|\t])\"?")
 _ROWS_AT_ONCE = 1 << 16
 _BYTES_PER_LINE = 100
 """Counted against the limit on size, for the Python objects that hold a row."""
@@ -28,11 +29,28 @@ _Line = tuple[int, str]
 
 
 def read(source: Source, request: Request, comm: Any) -> Contents:
-    text = _join_complex(decode(source.read_all()))
+    data = source.read_all()
+    table = (request.role == "A" and _plain(data)) or parse(source, decode(data))
+    if not request.vectors and (entries := triplets.entries(source, table, request.role == "A")):
+        return Contents(entries, notes=table.notes)
+    return Contents(from_array(source, labels.values(source, table, request)), notes=table.notes)
+
+
+def _plain(data: bytes) -> Table | None:
+    """The quick way, for a long list of triplets with nothing else."""
+    first = data[:200].partition(b"\n")[0].split()
+    found = parse_lines(data, (), 3) if len(first) == 3 else None
+    return Table(found[1], [], [[word.decode() for word in first]], []) if found else None
+
+
+def parse(source: Source, text: str) -> Table:
+    if text.startswith(("Vec Object", "Mat Object")):  # ascii_index, and complex ascii_dense
+        text = re.sub(r"(?m)^\d+: |(?<=\d) (?=i\b)", "", text)
+    text = _join_complex(text)
     source.check_unpacked(len(text) + _BYTES_PER_LINE * text.count("\n"))
     numbered = enumerate(text.split("\n"), 1)
     found = [(k, line.strip(" \xa0")) for k, line in numbered if not _SKIPPED.match(line)]
-    found, notes = _without_labels(found)
+    found, notes = _without_words(found)
     first = next((k for k, (_, line) in enumerate(found) if not _is_title(line)), None)
     if first is None:
         raise source.error("no row of numbers found: not a matrix or vector in a known format")
@@ -43,18 +61,33 @@ def read(source: Source, request: Request, comm: Any) -> Contents:
 
     delimiter = _delimiter(source, titles, body)
     rows = [_cells(line, delimiter) for _, line in body]
+    headings = [_cells(line, delimiter) for line in titles if not _STATED_DELIMITER.fullmatch(line)]
+    if not titles and body[0][0] > 1:  # NumPy writes its header as a comment
+        headings = [_cells(text.split("\n")[body[0][0] - 2].lstrip("#% "), delimiter)]
+    elif delimiter:
+        _refuse_empty_columns(source, headings, rows)
+    while all(row and not row[0] for row in rows):
+        rows, headings = ([row[1:] for row in part] for part in (rows, headings))
     array = _numbers(source, [number for number, _ in body], rows)
-    if array.shape[1] > 1 and len(array) > 1 and _counts_rows(array[:, 0]):
-        names = _cells(titles[-1], delimiter) if titles else []
-        if names and names[0].lower() in _INDEX_TITLES and len(names) == array.shape[1]:
-            array = array[:, 1:]
-            notes.append("skipped the first column, which numbers the rows")
-        else:
-            notes.append("the first column is used as a vector; title it 'index' to skip it")
-    return Contents(from_array(source, array), notes=notes)
+    return Table(array, _names(headings, array.shape[1]), rows, notes)
 
 
-def _without_labels(found: list[_Line]) -> tuple[list[_Line], list[str]]:
+def _names(headings: list[list[str]], width: int) -> list[list[str]]:
+    """For each column, what stands above it. A row of units may stop short."""
+    if not any(len(row) == width for row in headings):
+        return []
+    start = next(k for k, row in enumerate(headings) if len(row) == width)
+    rows = [row for row in headings[start:] if len(row) <= width]
+    return [[row[k] for row in rows if k < len(row) and row[k]] for k in range(width)]
+
+
+def _refuse_empty_columns(source: Source, headings: list[list[str]], rows: list[list[str]]) -> None:
+    for k, name in enumerate(sorted([[], *headings[-2:]], key=len)[-1]):
+        if name and not any(k < len(row) and row[k] for row in rows):
+            raise source.error(f"the column {spelling.quote(name)} is empty")
+
+
+def _without_words(found: list[_Line]) -> tuple[list[_Line], list[str]]:
     """Drop the columns of a CSV file that hold words and never a number."""
     last = _uncommented(found[-1][1]) if found else ""
     delimiter = next((mark for mark in ";\t," if mark in last), None)
@@ -62,20 +95,20 @@ def _without_labels(found: list[_Line]) -> tuple[list[_Line], list[str]]:
         return found, []
     rows = [_cells(line, delimiter) for _, line in found]
     valued = {k for row in rows for k, cell in enumerate(row) if _STARTS_AS_VALUE.match(cell)}
-    labels = [k for k in range(len(rows[-1])) if k not in valued]
-    if not labels or len(labels) == len(rows[-1]):
+    words = [k for k, cell in enumerate(rows[-1]) if cell and k not in valued]
+    if not words or len(words) == len(rows[-1]):
         return found, []
-    kept = ("".join(f"{cell};" for k, cell in enumerate(row) if k not in labels) for row in rows)
+    kept = ("".join(f"{cell};" for k, cell in enumerate(row) if k not in words) for row in rows)
     shortened = [(number, line) for (number, _), line in zip(found, kept, strict=True)]
-    return shortened, [f"skipped column {k + 1}, which holds text" for k in labels]
+    return shortened, [f"skipped column {k + 1}, which holds text" for k in words]
 
 
 def _join_complex(text: str) -> str:
-    """Make one word of MATLAB's 1 + 2i and of Fortran's (1.0,2.0)."""
+    """Make one word of MATLAB's 1 + 2i, PETSc's 1. + 2. i and Fortran's (1.0,2.0)."""
     if "(" in text:
         pair = r"\( *([+-]?\d*\.[\w+-]*) *, *\+?([\d.-][\w.+-]*) *\)"
         text = re.sub(pair, lambda m: f"{m[1]}{'' if m[2][0] == '-' else '+'}{m[2]}j", text)
-    return re.sub(r" ([+-]) (?=[\d.][\w.+-]*[ij]\b)", r"\1", text)
+    return re.sub(r" ([+-]) ([\d.][\w.+-]*) ?([ij])\b", r"\1\2\3", text)
 
 
 def _is_title(line: str) -> bool:
@@ -92,7 +125,7 @@ def _is_title(line: str) -> bool:
 def _delimiter(source: Source, titles: list[str], body: list[_Line]) -> str | None:
     """What separates the cells, or None for blanks."""
     for title in titles:
-        if stated := re.fullmatch(r"\"?sep=([,;|\t])\"?", title):
+        if stated := _STATED_DELIMITER.fullmatch(title):
             return stated[1]
     rows = [_uncommented(line).strip() for _, line in body]
     text = "\n".join(rows)
@@ -108,7 +141,7 @@ def _delimiter(source: Source, titles: list[str], body: list[_Line]) -> str | No
         return otherwise
     if re.search(r"^\S*[eEdD]\S*,", text, re.M):
         return ","
-    if titles and len(_cells(titles[-1], ",")) == 2 and ", " not in titles[-1]:
+    if any(labels.name_two_columns(_cells(title, ",")) for title in titles):
         return ","
     raise source.error(
         f"{spelling.quote(rows[0])} is ambiguous: one number with a decimal comma, or two "
@@ -136,8 +169,6 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _numbers(source: Source, numbers: list[int], rows: list[list[str]]) -> np.ndarray:
-    while all(row and not row[0] for row in rows):
-        rows = [row[1:] for row in rows]
     commas = [cell for row in rows for cell in row if "," in cell]
     points = commas and any("." in cell for row in rows for cell in row)
     decimal_comma = not all(map(spelling.may_be_thousands, commas))
@@ -162,10 +193,6 @@ def _numbers(source: Source, numbers: list[int], rows: list[list[str]]) -> np.nd
         except spelling.BadNumber as error:
             raise source.error(str(error), number) from None
     return np.array(values).reshape(len(rows), len(rows[0]))
-
-
-def _counts_rows(column: np.ndarray) -> bool:
-    return column[0] in (0, 1) and np.array_equal(column, column[0] + np.arange(len(column)))
 
 
 def as_columns(local: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Choose among the named arrays of a MATLAB file, an .npz or an archive."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ from .contents import Contents, Entries, Request
 from .source import Source
 
 _USUAL_NAMES = {"A": ("A",), "any": ("A",), "b": ("b", "rhs", "RHS"), "x0": ("x0", "X0", "guess")}
+_SOLUTION = re.compile(r"x|u|sol(ution|n)?|[xu]_?(exact|true|ref|sol\w*|star|0)", re.I)
 _LISTED = 12
 
 
@@ -14,6 +16,10 @@ _LISTED = 12
 class Variable:
     shape: tuple[int, ...]
     load: Callable[[], Entries]
+
+    @staticmethod
+    def of(entries: Entries) -> "Variable":
+        return Variable(entries.shape, lambda: entries)
 
 
 def choose(source: Source, variables: dict[str, Variable], request: Request) -> Contents:
@@ -38,7 +44,42 @@ def choose(source: Source, variables: dict[str, Variable], request: Request) -> 
         if request.variable is None:
             raise source.error(f"sizes disagree: {mismatch}. --variable {name} leaves it out")
         contents.notes.append(f"{mismatch}, and is left out")
+    if contents.b is None:
+        find_b(contents, name, {k: v for k, v in variables.items() if k != name})
     return contents
+
+
+def find_b(contents: Contents, matrix: str, others: dict[str, Variable]) -> None:
+    """Among arrays of unusual names. One that is the only likely b is taken; else all are told."""
+    n = contents.main.shape[0]
+    shapes = {
+        name: variable.shape
+        for name, variable in others.items()
+        if max(variable.shape, default=0) > 1 and variable.shape != (n, n)
+        if _leaf(name) not in _USUAL_NAMES["x0"]
+    }
+    beside = [name for name in shapes if name.rpartition(".")[0] == matrix.rpartition(".")[0]]
+    vectors = [name for name in beside if shapes[name] in ((n,), (n, 1), (1, n))]
+    fitting = [name for name in beside if name in vectors or shapes[name][0] == n]
+    named = [name for name in fitting if _leaf(name).lower() in _USUAL_NAMES["b"]]
+    likely = named or [name for name in vectors if not _SOLUTION.fullmatch(_leaf(name))]
+    if len(likely) == 1:
+        contents.b = others[likely[0]].load()
+        contents.notes.append(f"using {_describe(likely[0], shapes[likely[0]])} as b")
+    elif shapes:
+        contents.passed_over = advice(_listing(shapes))
+
+
+def advice(listing: str) -> str:
+    return (
+        f"it also holds {listing}. To use one as b, run "
+        "'fastgmres convert FILE b.npy --variable NAME' and give --rhs b.npy"
+    )
+
+
+def _listing(shapes: dict[str, tuple[int, ...]]) -> str:
+    shown = [_describe(*pair) for pair in list(shapes.items())[:_LISTED]]
+    return ", ".join(shown + ["..."] * (len(shapes) > _LISTED))
 
 
 def _leaf(name: str) -> str:
@@ -52,8 +93,8 @@ def _describe(name: str, shape: tuple[int, ...]) -> str:
 def _name(source: Source, variables: dict[str, Variable], request: Request) -> str:
     if not variables:
         raise source.error("it holds no numeric array: not a matrix or vector")
-    listing = ", ".join(_describe(k, v.shape) for k, v in list(variables.items())[:_LISTED])
-    listing += ", ..." * (len(variables) > _LISTED)
+    shapes = {name: variable.shape for name, variable in variables.items()}
+    listing = _listing(shapes)
     if request.variable is not None:
         if request.variable in variables:
             return request.variable
@@ -63,7 +104,6 @@ def _name(source: Source, variables: dict[str, Variable], request: Request) -> s
         return found[0]
 
     usual = [name for name in variables if _leaf(name) in _USUAL_NAMES[request.role]]
-    shapes = {name: variable.shape for name, variable in variables.items()}
     arrays = [name for name, shape in shapes.items() if max(shape, default=0) > 1]
     matrices = [name for name in arrays if len(shapes[name]) == 2 and min(shapes[name]) > 1]
     squares = [name for name in matrices if shapes[name][0] == shapes[name][1]]
@@ -71,6 +111,7 @@ def _name(source: Source, variables: dict[str, Variable], request: Request) -> s
         # A system's b must not be taken for its x0, or the other way round.
         other = _USUAL_NAMES["x0" if request.role == "b" else "b"] + ("A",)
         likely = [name for name in arrays if name not in squares and _leaf(name) not in other]
+        usual = usual or [k for k in likely if _leaf(k).lower() in _USUAL_NAMES[request.role]]
     else:
         likely = squares or matrices or arrays
     found = usual or likely or list(variables)
@@ -79,6 +120,6 @@ def _name(source: Source, variables: dict[str, Variable], request: Request) -> s
     if request.vectors:
         raise source.error(
             f"can't tell which variable is {request.role}: it holds {listing}. Call it "
-            f"{request.role}, or extract it with 'fastgmres convert --variable NAME'"
+            f"{request.role}, or extract it with 'fastgmres convert FILE v.npy --variable NAME'"
         )
     raise source.error(f"several variables: {listing}. Name one with --variable")

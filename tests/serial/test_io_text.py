@@ -88,7 +88,7 @@ def test_a_bad_entry_is_refused_with_its_line(tmp_path, parser, line, cause):
         (MARKET.replace("general", "symmetric"), "both sides of the diagonal"),
         (MARKET.replace("general", "banded"), "unknown symmetry"),
         (MARKET.replace("2.5", "1e308").replace("1 3 -1", "1 1 1e308"), "add up"),
-        (MARKET.partition("\n")[2], "not a matrix"),
+        ("3 3 4\n1 1 2.5\n2 2 1\n3 1 7\n3 3 1\n", "may be symmetric"),
         (HARWELL[:-60], "truncated"),
         (HARWELL[:-2], "truncated"),
         (HARWELL + "1.0\n", "line 12: overlong"),

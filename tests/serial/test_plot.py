@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from fastgmres_mpi.cli import plot
+from fastgmres_mpi.cli import plot, plot_sizes
 from fastgmres_mpi.cli.main import parse
 from fastgmres_mpi.errors import InputError
 
@@ -111,3 +111,27 @@ def test_whole_solvers_share_a_panel_that_shows_set_up_and_outcomes(tmp_path):
     assert run(path, "-o", tmp_path / "w.png") == 0
     with pytest.raises(InputError, match="only in seconds"):
         run(path, "--against", "matvecs", "-o", tmp_path / "w.png")
+
+
+def test_no_curve_is_below_its_true_residual(tmp_path):
+    report = bench("dgmres")
+    report["cases"][0]["runs"][0]["relative_residual"] = 0.32
+    curves = plot.read_panels([write(tmp_path, "b.json", report)], "seconds")["A.mtx, pc none"]
+    assert curves[0].residual == [1, 0.32, 0.32]
+
+
+def test_time_against_size(tmp_path):
+    def case(m):
+        runs = [("fastgmres", True, m / 100), ("mumps", m < 20, m / 10)]
+        runs = [dict(zip(("method", "converged", "seconds"), r, strict=True)) for r in runs]
+        return {"matrix": f"oseen:{m}", "n": m * m, "pc": "auto", "runs": runs}
+
+    report = {"version": 1, "whole": True, "cases": [case(20), case(10)]}
+    assert plot_sizes.collect({"r": report}) == {
+        "oseen": {"fastgmres": {100: 0.1, 400: 0.2}, "mumps": {100: 1}}
+    }
+    assert (
+        run(write(tmp_path, "r.json", report), "--against", "rows", "-o", tmp_path / "p.png") == 0
+    )
+    with pytest.raises(InputError, match="bench --whole"):
+        run(write(tmp_path, "s.json", solve([1])), "--against", "rows", "-o", tmp_path / "p.png")
