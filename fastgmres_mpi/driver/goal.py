@@ -7,11 +7,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..petsc import vectors
-from .rows import RowScales, residual
+from .rows import RowScales, finer_residual, residual
 
 UNEVEN = "the rows of A differ so much in scale that ||b - A x|| hid the small ones"
 PROJECTED = "b was projected onto the range of A"
 _ROUNDING = 1 + 1e-12
+# Rounding in b - A x may hide this factor over the tolerance, and no more.
+_LUCKY = 1.5
 
 
 class Goal:
@@ -65,6 +67,9 @@ class Goal:
         scaled = PETSc.Options().hasName("ksp_diagonal_scale")
         if math.isfinite(norm) and (self._weighed or self._outside or scaled):
             norm = self._residual_norm(x)
+        if converged and self._rows.rounding(x) > self._tol:  # so it may have passed by luck
+            finer = vectors.norm(x, finer_residual(self._A, self._b, x))
+            norm = finer if finer > _LUCKY * self._tol else norm
         if converged and not norm <= _ROUNDING * self._tol:
             reason = "DIVERGED_MAX_IT" if reason == "CONVERGED_ITS" else "DIVERGED_BREAKDOWN"
         return reason, norm

@@ -4,6 +4,7 @@ import ctypes
 import math
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -38,12 +39,11 @@ class RowScales:
             or self._may_hide_rows(entries, b_norm)
         ):
             return None
-        if self._sizes is None:
-            self._sizes = self._read() if self._kind.endswith("aij") else self._probe()
-        scaled = reducer.norm(entries / b_norm / self._sizes)
+        sizes = self._row_sizes()
+        scaled = reducer.norm(entries / b_norm / sizes)
         if not 0 < scaled < math.inf:
             return None
-        weights = min(tol / b_norm / _LEAST_RTOL, 1) / scaled / self._sizes
+        weights = min(tol / b_norm / _LEAST_RTOL, 1) / scaled / sizes
         if reducer.everywhere(weights.max(initial=0) <= _SLACK):
             return None
         np.clip(weights, 1, _HEAVIEST, out=weights)
@@ -51,6 +51,23 @@ class RowScales:
         r = residual(self._A, b, iterate)
         iterate.destroy()
         return weights if reducer.norm(weights * r) > _SLACK * tol else None
+
+    def rounding(self, x: PETSc.Vec) -> float:
+        """About the most error in a computed b - A x. Zero if A's entries are not at hand."""
+        if not self._kind.endswith(("seqaij", "mpiaij")):
+            return 0.0
+        largest = np.abs(vectors.local(x)).max(initial=0)
+        sizes = self._row_sizes()
+        local = float(largest), float(sizes.max(initial=0, where=sizes < math.inf))
+        x_size, row_size = map(max, zip(*self._reducer.gathered(local), strict=True))
+        return float(np.finfo(PETSc.RealType).eps) * math.sqrt(x.getSize()) * x_size * row_size
+
+    def _row_sizes(self) -> NDArray:
+        """Infinite for an empty row."""
+        if self._sizes is None:
+            sizes = self._read() if self._kind.endswith("aij") else self._probe()
+            self._sizes = np.where(sizes > 0, sizes, math.inf)
+        return self._sizes
 
     def _may_hide_rows(self, entries: NDArray, b_norm: float) -> bool:
         n = self._A.getSize()[0]
@@ -63,7 +80,7 @@ class RowScales:
         compat.call("MatGetRowMaxAbs", *handles, None)
         sizes = vectors.local(largest).real
         largest.destroy()
-        return np.where(sizes > 0, sizes, math.inf)
+        return sizes
 
     def _probe(self) -> NDArray:
         v, w = self._A.createVecs()
@@ -74,7 +91,7 @@ class RowScales:
             np.maximum(sizes, np.abs(vectors.local(w)), out=sizes)
         v.destroy()
         w.destroy()
-        return np.where(sizes > 0, sizes, math.inf)
+        return sizes
 
 
 def residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> NDArray:
@@ -85,3 +102,19 @@ def residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> NDArray:
     entries = vectors.local(r)
     r.destroy()
     return entries
+
+
+def finer_residual(A: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> NDArray:
+    """The same for an AIJ matrix, summed in extended precision."""
+    starts, columns, values = A.getValuesCSR()
+    needed, columns = np.unique(columns, return_inverse=True)
+    places = PETSc.IS().createGeneral(needed, PETSc.COMM_SELF)
+    near = PETSc.Vec().createSeq(len(needed), comm=PETSc.COMM_SELF)
+    scatter = PETSc.Scatter().create(x, places, near, None)
+    scatter(x, near)
+    wide = np.result_type(values, np.longdouble)
+    rows = sp.csr_matrix((values.astype(wide), columns, starts), (len(starts) - 1, len(needed)))
+    r = vectors.local(b) - rows @ vectors.local(near).astype(wide)
+    for item in (scatter, near, places):
+        item.destroy()
+    return r.astype(values.dtype)

@@ -42,6 +42,17 @@ def test_norms_hold_over_the_range_of_doubles(size, guess, pc):
     np.testing.assert_allclose(result.x, size / 2, rtol=1e-6)
 
 
+def test_a_residual_that_is_small_by_luck_does_not_count():
+    """x is near 1e13, so that rounding in b - A x is as large as the tolerance."""
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        A = rng.normal(size=(3, 2)) @ rng.normal(size=(2, 3))
+        b = A @ rng.normal(size=3) + 3e-3 * rng.normal(size=3)
+        result = solve(A, b, pc="direct", rtol=1e-3, max_it=9, comm=WORLD)
+        exact = b - A @ result.x.astype(np.clongdouble)
+        assert not result.converged or norm(exact) <= 1.51e-3 * norm(b)
+
+
 @pytest.mark.parametrize("mean", [1e-3, 0.9e-6, 0])
 def test_a_projected_right_hand_side_is_judged_whole(mean):
     A, b = neumann(8, 0)

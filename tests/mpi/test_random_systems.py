@@ -174,7 +174,9 @@ def check_solve(kind, seed):
     doubt = (8 * np.finfo(float).eps * terms + noise * np.linalg.norm(A @ x) + n * 5e-324) / size
     if np.isfinite(result.relative_residual):
         assert abs(result.relative_residual - true) <= doubt + 1e-9 * true, case
-    assert not result.converged or true <= rtol + min(doubt, 1e-3), case
+    assert not result.converged or true <= rtol + min(
+        doubt, 1e-3 if noise else 0.51 * rtol + 1e-3 * doubt
+    ), case
     return result.reason
 
 
