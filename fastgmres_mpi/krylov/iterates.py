@@ -30,7 +30,8 @@ class Iterates:
         self._system, self._reducer, self._space, self._method = system, reducer, space, method
         self.x0, self.best, self.trial, self.r = block(4, system.length, system.dtype)
         self.best_norm = self.x0_norm = self._limit = math.inf
-        self._leapt = self._began_again = self.wary = False
+        self._leapt = self._began_again = False
+        self.wary = False
         """Whether A has shown signs of a null vector."""
         self._blurred = False
         """Whether the residual of `best` shows the rounding error of its own size."""
@@ -108,11 +109,8 @@ class Iterates:
         before = self.latest().copy()
         hessenberg.truncate(m)
         gained = self.latest() - before
-        if (
-            not _LARGER * self._reducer.norm(before)
-            < (size := self._reducer.norm(gained))
-            < math.inf
-        ):
+        size = self._reducer.norm(gained)
+        if not _LARGER * self._reducer.norm(before) < size < math.inf:
             return None
         self.wary = True
         divide(gained, size, gained)
@@ -128,7 +126,6 @@ class Iterates:
         """The steps before a false gain may hold a true one. Bisection finds the last true step."""
         hessenberg = self._space.hessenberg
         true, false = self._space.opened_at, hessenberg.m
-
         while false - true > 1:
             hessenberg.truncate(middle := (true + false) // 2)
             expected = hessenberg.residual
