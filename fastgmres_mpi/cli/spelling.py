@@ -9,8 +9,10 @@ from pathlib import Path
 from ..errors import InputError
 
 # The options of PETSc's that have no underscore.
-_BARE = ("-help", "-h", "-info", "-version", "-malloc", "-history", "-citations", "-python")
+_BARE = ("-help", "-h", "-info", "-version", "-malloc", "-history", "-citations")
 _CLASSES = r"(?=_((?:ksp|pc|mat|matptap|matmatmult|vec|is|sf|dm|viewer)_.*))"
+# Not in PETSc's library: ours, petsc4py's, and a value.
+_ELSEWHERE = re.compile("fastgmres|python|^-inf(inity)?$")
 _NEAR = 0.85
 
 
@@ -21,10 +23,12 @@ def check(options: Sequence[str], ours: Sequence[str]) -> None:
     to a known one or looks like none.
     """
     names = [word.lower() for word in options if re.match("-[A-Za-z]", word)]
-    names = [name for name in names if name not in (*_BARE, "-inf") and "fastgmres" not in name]
+    names = [name for name in names if name not in _BARE and not _ELSEWHERE.search(name)]
     if not (names and (path := _library())):
         return
     with open(path, "rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if min(data.find(b"-ksp_rtol"), data.find(b"-log_view")) < 0:  # one library of several
+            return
         for name in names:
             tails = [name, *(f"-{tail}" for tail in re.findall(_CLASSES, "_" + name[1:]))]
             if "_" in name and any(data.find(tail.encode() + b"\0") >= 0 for tail in tails):
@@ -46,9 +50,6 @@ def _refuse_if_mistyped(name: str, tails: list[str], known: set[str], ours: Sequ
 
 def _library() -> str | None:
     maps = Path("/proc/self/maps")
-    found = (
-        re.search(r"/.*/libpetsc[^/\n]*\.so[.\d]*$", maps.read_text(), re.M)
-        if maps.exists()
-        else None
-    )
+    text = maps.read_text() if maps.exists() else ""
+    found = re.search(r"/.*/libpetsc[^/\n]*\.so[.\d]*$", text, re.M)
     return found[0] if found else None

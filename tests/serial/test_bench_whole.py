@@ -111,14 +111,14 @@ def test_a_users_peers_are_judged_by_their_residuals(tmp_path):
         "lacking=-pc_type lu -pc_factor_mat_solver_type nothing",
         "typo=-pc_type ilu -pc_factor_level 1",
     ]
-    done, _, runs = race(tmp_path, "convdiff3d:8", "-ksp_typo", peers=peers)
+    done, _, runs = race(tmp_path, "convdiff3d:8", "-ksp_cg_single_reduction", peers=peers)
     for name in ("peer1", "loose"):
         assert not runs[name]["converged"] and runs[name]["relative_residual"] > 1e-6
         assert f"{name} failed: true residual" in done.stdout
     assert all(runs[name]["converged"] for name in ("spoils A", "left", "only left", "typo"))
     assert runs["lacking"]["absent"] and "lacking absent: " in done.stdout
     assert "typo never read -pc_factor_level;" in done.stderr
-    assert "fastgmres never read -ksp_typo;" in done.stderr
+    assert "fastgmres never read -ksp_cg_single_reduction;" in done.stderr
     assert done.stderr.count("never read") == 2
 
 

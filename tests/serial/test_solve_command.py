@@ -92,11 +92,11 @@ def test_the_named_variable_and_the_files_own_b(A):
 
 
 def test_petsc_options_reach_the_solver_and_an_unconverged_x_is_written():
-    options = [*SLOWLY, "-ksp_max_it", 2, "-ksp_monitor", "-ksp_montor"]
+    options = [*SLOWLY, "-ksp_max_it", 2, "-ksp_monitor", "-ksp_cg_single_reduction"]
     done = fastgmres("solve", "helmholtz:60", *options, *OUTPUTS, ranks=2)
     assert done.returncode == 1 and done.stdout.count("KSP Residual norm") == 3, done
     assert "-ksp_max_it" in done.stdout.split("hint")[1]
-    assert "never read -ksp_montor;" in done.stderr
+    assert "never read -ksp_cg_single_reduction;" in done.stderr
     true = model_residual("helmholtz:60", "x.npy")
     assert read_report("r.json")["relative_residual"] == pytest.approx(true) and true < 1
 
