@@ -68,7 +68,7 @@ class Gathered:
         whole = np.empty(self._counts.sum() if comm.rank == 0 else 0, v.dtype)
         comm.Gatherv(v, (whole, self._counts))
         if comm.rank == 0:
-            with one_blas_thread():
+            with one_blas_thread(), np.errstate(all="ignore"):  # the outer loop checks for overflow
                 order, left, right = self._order, self._left, self._right
                 if transposed:
                     whole[order] = left[order] * self._lu.solve(right * whole, "T")

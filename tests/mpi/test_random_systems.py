@@ -146,8 +146,8 @@ def check_solve(kind, seed):
     A = kind(n, rng)
     if seed % 16 == 15:  # large enough for sketches and levels
         A = sp.kron(sp.diags(np.linspace(1, 2, 1000 // n + 1)), A)
-    A, n = sp.csr_matrix(scaled(A)), A.shape[0]
-    compatible = A @ random(n, rng)
+    unscaled, A, n = A, sp.csr_matrix(scaled(A)), A.shape[0]
+    compatible = unscaled @ random(n, rng)
     nearly = compatible + 10 ** rng.uniform(-12, -2) * abs(compatible).max() * random(n, rng)
     b = scaled(pick(random(n, rng), compatible, nearly))
     x0, pc, rtol = pick(None, scaled(random(n, rng))), pick(*PCS), pick(1e-3, 1e-6, 1e-10)
@@ -184,3 +184,15 @@ def check_solve(kind, seed):
 def test_solve_reports_the_true_residual_at_any_scale(kind):
     for seed in range(CASES // len(KINDS)):
         check_solve(kind, seed)
+
+
+def test_ranks_whose_rows_are_of_unlike_scale():
+    n = 2400
+    scales = np.where(np.arange(n) < n // 2, 1e60, 1)
+    A = sp.diags(scales) @ systems.shuffled(
+        sp.kronsum(systems.laplacian(40), systems.laplacian(60))
+    )
+    result = solve(A, b := scales * random(n), pc="multilevel", max_it=5, comm=systems.WORLD)
+    assert result.relative_residual == pytest.approx(
+        systems.norm(b - A @ result.x) / systems.norm(b)
+    )

@@ -68,7 +68,8 @@ class Pairing:
         links = product(groups, graph.rows.ghost, far, square=False)
         signs = np.ones(groups.count + 1, graph.signs.dtype)
         signs[groups.of] = graph.signs
-        own = signs[:-1], self._facts[: groups.count, 0] / np.float64(self._scale)
+        # NumPy 1 would pick the type by each rank's own scale, and the messages would not match.
+        own = signs[:-1], self._facts[: groups.count, 0].astype(np.float64) / self._scale
         g, h = np.repeat(np.arange(groups.count), np.diff(links.starts)), columns[links.columns]
         (sign, far_sign), (size, far_size) = ((values[g], pull(values)[h]) for values in own)
         strength = -(sign * links.values).real * (0.5 / size + 0.5 / far_size)
