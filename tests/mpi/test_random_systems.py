@@ -188,7 +188,7 @@ def test_solve_reports_the_true_residual_at_any_scale(kind):
 
 def test_ranks_whose_rows_are_of_unlike_scale():
     n = 2400
-    scales = np.where(np.arange(n) < n // 2, 1e60, 1)
+    scales = np.where(np.arange(n) < n // 2, 1e-60, 1)
     A = sp.diags(scales) @ systems.shuffled(
         sp.kronsum(systems.laplacian(40), systems.laplacian(60))
     )
