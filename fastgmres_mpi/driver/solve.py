@@ -71,11 +71,13 @@ class Driver:
         b_norm, start = goal.b_norm, goal.vet_guess(x, divtol)
         ksp.setInitialGuessNonzero(goal.has_guess)
         history, steps = [start / (b_norm or 1)], []
-        stopped = False
+        stopped, monotone = False, self._context.settings["outer"] == "fgmres"
 
         def on_step(step: Step) -> None:
             steps.append(dataclasses.replace(step, seconds=time.perf_counter() - began))
             history.append(step.residual / (b_norm or 1))
+            if step.recomputed and monotone:
+                _raise_belied(history, steps)
             hooks.progress(steps[-1], history[-1])
 
         def wishes() -> tuple[bool, bool]:
@@ -199,6 +201,14 @@ class Driver:
         if hooks.saves:
             solver = self._engine.solver
             hooks.save(Snapshot(solver.best, self._chosen, *solver.deflation_vectors()))
+
+
+def _raise_belied(history: list[float], steps: list[Step]) -> None:
+    """FGMRES's residual doesn't grow, so where the recurrence said less than this, it was wrong."""
+    for k in reversed(range(1, len(steps))):
+        if steps[k - 1].recomputed or history[k] >= history[-1]:
+            return
+        history[k] = history[-1]
 
 
 def _check_tolerances(rtol: Any, atol: Any, max_it: Any) -> None:

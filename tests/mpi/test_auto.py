@@ -46,7 +46,7 @@ def solved(A, b=None, **arguments):
     result = fastgmres_mpi.solve(A, b, comm=WORLD, **arguments)
     assert result.converged, result
     assert norm(b - A @ result.x) <= 1e-6 * norm(b)
-    assert (np.diff(result.history) <= 1e-6).all()  # an audit may put rounding right
+    assert (np.diff(result.history) <= 1e-9).all()
     return result
 
 
