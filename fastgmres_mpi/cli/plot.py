@@ -29,6 +29,7 @@ _MOST_PANELS = 120
 _LEGEND_ROWS = 16
 _LONGEST_LABEL = 48
 _OUTCOMES_WIDTH = 2.2
+_SAME = 0.999
 _RANGE = 1e100
 """A logarithmic axis overflows near the ends of double precision."""
 
@@ -135,7 +136,8 @@ def _curve(label: str, x: list[Any], residual: list[Any], result: Any) -> Curve:
     if len(x) != len(residual):
         raise ValueError(f"{len(residual)} residuals for {len(x)} points")
     values, (true,) = _numbers(residual), _numbers([result.get("relative_residual")])
-    if values and math.isfinite(true):  # a recurrence may claim more than its x gives
+    # A recurrence may claim more than its x gives.
+    if values and math.isfinite(true) and not all(value >= _SAME * true for value in values):
         values = [*(max(value, min(true, values[0])) for value in values[:-1]), true]
     return Curve(label, _numbers(x), values, bool(result["converged"]))
 
