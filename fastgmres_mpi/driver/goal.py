@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..petsc import vectors
-from .rows import RowScales, finer_residual, residual
+from ..petsc.residuals import Residuals
+from . import rows
 
 UNEVEN = "the rows of A differ so much in scale that ||b - A x|| hid the small ones"
 PROJECTED = "b was projected onto the range of A"
@@ -19,17 +20,16 @@ _LUCKY = 1.5
 class Goal:
     """Every method is collective."""
 
-    def __init__(
-        self, A: PETSc.Mat, rows: RowScales, b: PETSc.Vec, rtol: float, atol: float
-    ) -> None:
-        self._A, self._rows, self._b = A, rows, b
-        self.b_norm = vectors.norm(b)
+    def __init__(self, A: Residuals, b: PETSc.Vec, rtol: float, atol: float) -> None:
+        A.begin(b)
+        self._A, self._b = A, vectors.local(b)
+        self.b_norm = A.norm(self._b)
         self._tol = max(rtol * self.b_norm, atol)
         self._relative, self._weighed = self._tol > atol, False
         self.notes: list[str] = []
         self.share = 1.0
         """Of the tolerance, that is left for the part of b that the KSP sees."""
-        self._outside = self._part_outside_range()
+        self._outside = A.outside_range(b) if 0 < self.b_norm < math.inf else 0.0
         if self._outside > self._tol:
             part = self._outside / self.b_norm
             self.notes.append(f"{PROJECTED}: {part:.1e} of it lies outside, which no x can mend")
@@ -39,10 +39,11 @@ class Goal:
 
     def vet_guess(self, x: PETSc.Vec, divtol: float) -> float:
         """Zeroes a guess that the KSP would give up on. Returns the norm of x's residual."""
-        size, comm = vectors.norm(x), self._A.getComm().tompi4py()
-        finite = size < math.inf or not comm.allreduce(not np.isfinite(vectors.local(x)).all())
+        A, guess = self._A, vectors.local(x)
+        size = A.norm(guess)
+        finite = size < math.inf or A.reducer.everywhere(bool(np.isfinite(guess).all()))
         self.has_guess = bool(self.b_norm and size)
-        start = self._residual_norm(x) if self.has_guess else self.b_norm
+        start = A.norm(A.of(self._b, guess)) if self.has_guess else self.b_norm
         if self.has_guess and finite and start / divtol >= self.b_norm:
             self.notes.append("x0 was left out: its residual is far larger than b")
             self.has_guess, start = False, self.b_norm
@@ -54,36 +55,22 @@ class Goal:
         """For `Controls`. An absolute tolerance is the user's word that less doesn't matter."""
         if not self._relative or self._outside > self._tol:
             return None
-        weights = self._rows.weights(self._b, self.b_norm, x, self._tol)
+        weights = rows.weights(self._A, self._b, self.b_norm, x, self._tol)
         self._weighed = weights is not None
         return weights
 
     def verdict(self, x: PETSc.Vec, reason: str, norm: float) -> tuple[str, float]:
         """The KSP's reason and norm, put right where options or weights gave it another test."""
-        converged = reason.startswith("CONVERGED")
+        A, entries, converged = self._A, vectors.local(x), reason.startswith("CONVERGED")
         if self._weighed:
             outcome = "were solved too" if converged else "are not solved"
             self.notes.append(f"{UNEVEN}, which {outcome}")
         scaled = PETSc.Options().hasName("ksp_diagonal_scale")
         if math.isfinite(norm) and (self._weighed or self._outside or scaled):
-            norm = self._residual_norm(x)
-        if converged and self._rows.rounding(x) > self._tol:  # so it may have passed by luck
-            finer = vectors.norm(x, finer_residual(self._A, self._b, x))
+            norm = A.norm(A.of(self._b, entries))
+        if converged and rows.rounding(A, entries) > self._tol:  # so it may have passed by luck
+            finer = A.norm(A.finely(self._b, x))
             norm = finer if finer > _LUCKY * self._tol else norm
         if converged and not norm <= _ROUNDING * self._tol:
             reason = "DIVERGED_MAX_IT" if reason == "CONVERGED_ITS" else "DIVERGED_BREAKDOWN"
         return reason, norm
-
-    def _part_outside_range(self) -> float:
-        """PETSc takes it out of b, if the transpose has a null space."""
-        null_space = self._A.getTransposeNullSpace()
-        if not (null_space.handle and 0 < self.b_norm < math.inf):
-            return 0.0
-        null_space.remove(inside := self._b.copy())
-        inside.axpy(-1, self._b)
-        norm = vectors.norm(inside)
-        inside.destroy()
-        return norm
-
-    def _residual_norm(self, x: PETSc.Vec) -> float:
-        return vectors.norm(x, residual(self._A, self._b, x))

@@ -15,13 +15,13 @@ from ..krylov.records import Step
 from ..petsc import compat, options, pcs, registry, vectors
 from ..petsc.engine import Engine
 from ..petsc.multilevel import Cycles
+from ..petsc.residuals import Residuals
 from ..petsc.steering import CHOOSER, Controls
 from ..petsc.structure import Structure
 from .auto import Ladder
 from .goal import Goal
 from .hooks import Hooks, Snapshot
 from .result import Result
-from .rows import RowScales
 
 
 class Driver:
@@ -40,7 +40,7 @@ class Driver:
         if A.getSize()[0] != A.getSize()[1]:
             raise InputError("the matrix must be square, not {} x {}".format(*A.getSize()))
         self._A, self._ksp = A, PETSc.KSP().create(A.getComm())
-        self._rows = RowScales(A)
+        self._residuals = Residuals(A)
         try:
             self._configure(pc, rtol, atol, max_it, settings)
         except BaseException:
@@ -67,7 +67,7 @@ class Driver:
             vectors.write(resume.x, x)
             if ladder:
                 ladder.preferred = resume.pc
-        goal = Goal(self._A, self._rows, b, rtol, atol)
+        goal = Goal(self._residuals, b, rtol, atol)
         b_norm, start = goal.b_norm, goal.vet_guess(x, divtol)
         ksp.setInitialGuessNonzero(goal.has_guess)
         history, steps = [start / (b_norm or 1)], []
@@ -115,8 +115,8 @@ class Driver:
             reason="STOPPED" if engine.ending is Ending.STOPPED else reason,
             relative_residual=history[-1],
             outer_iterations=len(steps),
-            matvecs=engine.system.products,
-            reductions=engine.reducer.count,
+            matvecs=engine.system.products + self._residuals.products,
+            reductions=engine.reducer.count + self._residuals.reducer.count,
             seconds=time.perf_counter() - began,
             pc=self._chosen,
             pc_notes=[*(ladder.notes if ladder else []), *goal.notes],

@@ -33,10 +33,7 @@ def local(vec: PETSc.Vec) -> NDArray:
     return entries
 
 
-def norm(vec: PETSc.Vec, entries: NDArray | None = None) -> float:
-    """Collective. Over the whole exponent range, which PETSc's sum of squares is not.
-
-    With `entries`, it is that of a vector laid out alike.
-    """
+def norm(vec: PETSc.Vec) -> float:
+    """Collective. Over the whole exponent range, which PETSc's sum of squares is not."""
     with np.errstate(all="ignore"):
-        return Reducer(vec.getComm().tompi4py()).norm(local(vec) if entries is None else entries)
+        return Reducer(vec.getComm().tompi4py()).norm(local(vec))

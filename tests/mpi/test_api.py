@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse as sp
 import systems
 from petsc4py import PETSc
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from systems import norm
 
 from fastgmres_mpi import FastGMRES, InputError, api, solve
@@ -27,6 +27,14 @@ def test_scipy_and_numpy_operators(form):
     assert result.history[0] == 1 and result.history[-1] == result.relative_residual <= 1e-9
     assert len(result.history) - 1 == len(result.steps) == result.outer_iterations
     assert result.matvecs > result.outer_iterations and result.reductions > 0
+
+
+@pytest.mark.parametrize("guess", [None, 2 * b], ids=["from zero", "from a guess"])
+@pytest.mark.parametrize("rhs", [b, np.eye(36)[0]], ids=["full", "with rows to probe"])
+def test_every_product_is_counted(rhs, guess):
+    calls = []
+    counting = LinearOperator(A.shape, lambda x: calls.append(1) or A @ x, dtype=A.dtype)
+    assert solve(counting, rhs, guess, pc="none").matvecs == len(calls)
 
 
 def test_petsc_objects_are_left_as_they_were():
