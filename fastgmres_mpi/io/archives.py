@@ -71,6 +71,8 @@ def _read_members(
 ) -> Contents:
     """NAME.mtx is the matrix, NAME_b.mtx and NAME_x0.mtx belong to it, other NAME_* are extras."""
     visible = [name for name in members if not _PROSE.match(_bare(name).name)]
+    if any(name.endswith(".00001") for name in visible):
+        raise source.error("it holds hypre's files of several ranks: unpack it, and name one")
     stems = {name: _bare(name).stem for name in visible}
     data = [name for name in visible if _bare(name).suffix in _SUFFIXES] or visible
 
@@ -118,10 +120,7 @@ def _read_members(
         # find_b reads a dot as a field of a struct, and knows a solution by its bare name.
         names = {name: others[name].replace(".", "_") for name in rest}
         find_b(contents, "", {names[k]: Variable.of(v) for k, v in rest.items() if v})
-        if contents.b is None and (unused := [k for k, v in rest.items() if not v or _is_tall(v)]):
+        unused = [name for name, v in rest.items() if not v or v.shape[0] != v.shape[1]]
+        if contents.b is None and unused:  # also those that can't be read, under their full names
             contents.passed_over = advice(", ".join(map(repr, unused[:12])))
     return contents
-
-
-def _is_tall(entries: Entries) -> bool:
-    return entries.shape[0] != entries.shape[1]

@@ -8,12 +8,15 @@ from .contents import Request, Table
 from .source import Source
 from .spelling import quote
 
-_NUMBER = r"(id|nr|no|num|number|nummer|index|idx|label|tag|#)"
-_THING = r"(node|knoten|noeud|nodo|vertex|point|punkt|grid|dof|row|zeile|eq|eqn|equation|element)s?"
-_LABEL = re.compile(
-    rf"(global|local)?({_THING}{_NUMBER}?|{_NUMBER}{_THING}?|i|nid|gid|unnamed0)", re.I
+_NUMBER = r"((id|nr|no|num|number|nummer|index|indices|idx|label|tag|#)s?)"
+_THING = (
+    r"((node|knoten|noeud|nœud|nodo|joint|vertex|point|punkt|grid|cell|element"
+    r"|dof|row|zeile|eq|eqn|equation)s?)"
 )
-_VALUES = re.compile(r"(b|rhs|f|x|u|v|col|load|force|value|case|loadcase|guess)\d*", re.I)
+_LABEL = re.compile(
+    rf"(global|local)?({_THING}{_NUMBER}?|{_NUMBER}{_THING}?|i|j|col|nid|gid|unnamed0)", re.I
+)
+_VALUES = re.compile(r"(b|rhs|f|x|u|v|col(?=\d)|load|force|value|case|loadcase|guess)\d*", re.I)
 _WHOLE = re.compile(r"\d+")
 # In fewer rows than this, values may well rise by chance.
 _TELLING = 4
@@ -55,7 +58,7 @@ def values(source: Source, table: Table, request: Request) -> np.ndarray:
         if not is_whole(column) or any(_VALUES.fullmatch(_word(name)) for name in names or ()):
             continue
         titled = any(map(is_label, names or ())) or (names == [] and k == 0 and may_guess)
-        if titled or (may_guess and _counts(source, column.real, [row[k] for row in cells], k)):
+        if titled or (may_guess and _counts(source, column.real, cells, k, bool(names))):
             labels.append(k)
     if len(labels) == n:
         raise source.error("it holds only numbers of rows; title a column 'b' to use it as values")
@@ -75,13 +78,18 @@ def _numbers_columns(table: Table, request: Request) -> bool:
     return m - 1 == request.length and spelt_apart
 
 
-def _counts(source: Source, column: np.ndarray, cells: list[str], k: int) -> bool:
+def _counts(
+    source: Source, column: np.ndarray, rows: list[list[str]], k: int, titled: bool
+) -> bool:
     """Whether whole numbers are labels, by their look alone. A doubt is refused."""
+    cells = [row[k] for row in rows]
     steps, plain = np.diff(column), all(map(_WHOLE.fullmatch, cells))
     if plain and (steps == 1).all():
         return True
-    shuffled = (np.diff(np.sort(column)) == 1).all()
-    if len(column) >= _TELLING and (shuffled or (plain and (steps > 0).all())):
+    gaps = np.diff(np.sort(column))
+    # A title that means nothing to us may mean "node" in another trade or language.
+    apart = titled and gaps.all() and any("." in cell or "," in cell for r in rows for cell in r)
+    if len(column) >= _TELLING and ((gaps == 1).all() or (plain and (apart or (steps > 0).all()))):
         raise source.error(
             f"column {k + 1}, which begins {quote(cells[0])}, is ambiguous: labels or values. Add "
             "a first line with a title for each column: 'index' to skip one, 'b' to use it"

@@ -21,6 +21,8 @@ _WORD = re.compile(r"(?<![\w.])(?!nan|inf)[^\W\d_]{3}", re.I)
 _ONE_DECIMAL_COMMA = re.compile(r"[+\u2212-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _PANDAS_TITLES = re.compile(r"([,;\t])0(\1\d+)*\n0\1")
 _STATED_DELIMITER = re.compile(r"\"?sep=([,;|\t])\"?")
+_PRINTED_PLACE = re.compile(r"^ *\((\d+), ?(\d+)\)[ \t]+(?=[+-]?[\d.])", re.M)
+"""As MATLAB, SciPy and deal.II print a triplet: (2,3) 0.5."""
 _ROWS_AT_ONCE = 1 << 16
 _BYTES_PER_LINE = 100
 """Counted against the limit on size, for the Python objects that hold a row."""
@@ -31,9 +33,12 @@ _Line = tuple[int, str]
 def read(source: Source, request: Request, comm: Any) -> Contents:
     data = source.read_all()
     table = (request.role == "A" and _plain(data)) or parse(source, decode(data))
-    if not request.vectors and (entries := triplets.entries(source, table, request.role == "A")):
-        return Contents(entries, notes=table.notes)
-    return Contents(from_array(source, labels.values(source, table, request)), notes=table.notes)
+    if request.vectors:
+        entries = triplets.vector(source, table, request.length)
+    else:
+        entries = triplets.entries(source, table, request.role == "A")
+    entries = entries or from_array(source, labels.values(source, table, request))
+    return Contents(entries, notes=table.notes)
 
 
 def _plain(data: bytes) -> Table | None:
@@ -46,7 +51,7 @@ def _plain(data: bytes) -> Table | None:
 def parse(source: Source, text: str) -> Table:
     if text.startswith(("Vec Object", "Mat Object")):  # ascii_index, and complex ascii_dense
         text = re.sub(r"(?m)^\d+: |(?<=\d) (?=i\b)", "", text)
-    text = _join_complex(text)
+    text = _join_complex(_PRINTED_PLACE.sub(r"\1 \2 ", text) if "(" in text else text)
     source.check_unpacked(len(text) + _BYTES_PER_LINE * text.count("\n"))
     numbered = enumerate(text.split("\n"), 1)
     found = [(k, line.strip(" \xa0")) for k, line in numbered if not _SKIPPED.match(line)]

@@ -7,6 +7,7 @@ from .contents import Entries, Piece, Table, index_type, scalar_type
 from .source import Source
 
 _ROWS, _COLUMNS = {"i", "r", "row", "rows"}, {"j", "c", "col", "cols", "column", "columns"}
+_VALUES = {"v", "s", "val", "vals", "value", "values", "data"}
 
 
 def entries(source: Source, table: Table, square: bool) -> Entries | None:
@@ -42,6 +43,31 @@ def entries(source: Source, table: Table, square: bool) -> Entries | None:
             )
         table.notes.append("it holds one triangle, which is not mirrored")
     return from_columns(source, shape, i - base, j - base, array[:, 2:])
+
+
+def vector(source: Source, table: Table, length: int | None) -> Entries | None:
+    """Triplets that all lie in the first column, as those of a sparse b do."""
+    array, named = _in_order(table)
+    if not length or array.shape[1] not in (3, 4) or not labels.is_whole(array[:, :2]):
+        return None
+    i, j = array[:, :2].real.T
+    if (base := j[0]) > 1 or (j != base).any():
+        return None
+    if not named:
+        spelt = all(cell.isdigit() for row in table.cells for cell in row[:2])
+        fits = base <= i.min() and i.max() < length + base and len(np.unique(i)) == len(i) > 1
+        if table.names or array.shape[1] == 4 or not (spelt and fits):
+            return None
+    table.notes.append(f"read as triplets, with rows and columns counted from {base:.0f}")
+    return from_columns(source, (length, 1), i - base, j - base, array[:, 2:])
+
+
+def among(names: list[str]) -> list[str]:
+    """Of a file's arrays, those of the rows, the columns and the values. Else none."""
+    found = [
+        [name for name in names if name.lower() in kind] for kind in (_ROWS, _COLUMNS, _VALUES)
+    ]
+    return [names[0] for names in found] if all(len(names) == 1 for names in found) else []
 
 
 def from_columns(

@@ -4,7 +4,10 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .contents import Contents, Entries, Request
+import numpy as np
+
+from . import labels, triplets
+from .contents import Contents, Entries, Request, Table
 from .source import Source
 
 _USUAL_NAMES = {"A": ("A",), "any": ("A",), "b": ("b", "rhs", "RHS"), "x0": ("x0", "X0", "guess")}
@@ -24,8 +27,11 @@ class Variable:
 
 def choose(source: Source, variables: dict[str, Variable], request: Request) -> Contents:
     """The array that was asked for, and for a matrix the b and x0 that stand beside it."""
+    notes: list[str] = []
+    if not request.vectors and request.variable in (None, "A"):
+        variables = _with_triplets_joined(source, variables, notes)
     name = _name(source, variables, request)
-    contents = Contents(variables[name].load())
+    contents = Contents(variables[name].load(), notes=notes)
     if len(variables) > 1 and request.variable is None and _leaf(name) != "A":
         contents.notes.append(f"using the variable {name}")
     if request.vectors or _leaf(name) in _USUAL_NAMES["b"] + _USUAL_NAMES["x0"]:
@@ -49,6 +55,22 @@ def choose(source: Source, variables: dict[str, Variable], request: Request) -> 
     return contents
 
 
+def _with_triplets_joined(
+    source: Source, variables: dict[str, Variable], notes: list[str]
+) -> dict[str, Variable]:
+    """In a file with no matrix, three vectors such as i, j and v are one."""
+    names = triplets.among(list(variables))
+    if any(len(v.shape) > 1 and min(v.shape) > 1 for v in variables.values()) or not names:
+        return variables
+    parts = [variables[name].load() for name in names]
+    if not all(part.dense and part.shape == parts[0].shape and all(part.shape) for part in parts):
+        return variables
+    array = np.column_stack([part.pieces[0].values for part in parts])
+    entries = triplets.entries(source, Table(array, [["i"], ["j"], ["v"]], [], notes), True)
+    rest = {name: variable for name, variable in variables.items() if name not in names}
+    return rest | {"A": Variable.of(entries)} if entries else variables
+
+
 def find_b(contents: Contents, matrix: str, others: dict[str, Variable]) -> None:
     """Among arrays of unusual names. One that is the only likely b is taken; else all are told."""
     n = contents.main.shape[0]
@@ -62,7 +84,8 @@ def find_b(contents: Contents, matrix: str, others: dict[str, Variable]) -> None
     vectors = [name for name in beside if shapes[name] in ((n,), (n, 1), (1, n))]
     fitting = [name for name in beside if name in vectors or shapes[name][0] == n]
     named = [name for name in fitting if _leaf(name).lower() in _USUAL_NAMES["b"]]
-    likely = named or [name for name in vectors if not _SOLUTION.fullmatch(_leaf(name))]
+    unlikely = (_SOLUTION.fullmatch, labels.is_label)
+    likely = named or [k for k in vectors if not any(is_one(_leaf(k)) for is_one in unlikely)]
     if len(likely) == 1:
         contents.b = others[likely[0]].load()
         contents.notes.append(f"using {_describe(likely[0], shapes[likely[0]])} as b")

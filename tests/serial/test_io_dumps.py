@@ -15,7 +15,7 @@ from fastgmres_mpi.io.ranks import ALONE
 from fastgmres_mpi.io.reading import read_whole
 
 ENTRIES = [(i, j, float(A[i, j])) for i, j in zip(*np.nonzero(A), strict=True)]
-SPARSE = scipy.sparse.csc_matrix(A)
+SPARSE, COO = scipy.sparse.csc_matrix(A), scipy.sparse.coo_matrix(A)
 
 
 def listed(form, base=0, rows=range(3)):
@@ -42,6 +42,10 @@ MATRICES = {
     "titled": "row;col;value\n" + listed("{};{};{}", 1).replace(".", ","),
     "column first": "data,col,row\n" + listed("{2},{1},{0}"),
     "pandas triplets": ",row,col,data\n" + listed("7,{},{},{}"),
+    "as MATLAB prints": listed("   ({},{})      {}", 1),
+    "as SciPy prints": "  Coords\tValues\n" + listed("  ({}, {})\t{}"),
+    "MATLAB's find": saved(scipy.io.savemat, {"i": COO.row + 1.0, "j": COO.col + 1, "s": COO.data}),
+    "the parts of a COO": saved(np.savez, data=COO.data, row=COO.row, col=COO.col, shape=A.shape),
     "dense": dense("{1},{2},{3}"),
     "pandas": ",0,1,2\n" + dense("{},{},{},{}"),
     "pandas, no index": "0,1,2\n" + dense("{1},{2},{3}"),
@@ -113,6 +117,10 @@ def column(form, labels=(101, 102, 103)):
         "Load [kN];Node No.\n" + column("{1};{0}", (7, 2, 40)),
         "node,load\n-,kN\n" + column("{},{}", (7, 2, 40)),
         "Knoten\tKraft\n\tkN\n" + column("{}.0\t{}", (7, 2, 40)),
+        *(f"{title},F\n" + column("{},{}", (7, 2, 40)) for title in ("id", "No.", "index", "Nœud")),
+        column("{} 1 {}", (1, 2, 3)),
+        "i,j,f\n" + column("{},{}", ("0,0", "0,1", "1,0")),
+        "row,col,value\n2,0,1250\n0,0,0.5\n1,0,-4\n",
         "punto,carga\n" + column("{},{}"),
         "# node load\n" + column("{:e} {:e}"),
         "id,dof,name,f\n" + column("{0},1,wall,{1}"),
@@ -136,11 +144,23 @@ def test_labels_are_not_solved(tmp_path, text):
         ("Kraft,kN\n1,5\n2,25\n3,0\n4,5\n", "ambiguous"),
         ("1.0 0.5\n2.0 0.1\n3.0 0.7\n4.0 0.2\n", "ambiguous"),
         ("11 0.5\n14 0.1\n20 0.7\n21 0.2\n", "ambiguous"),
+        ("bus,power\n14,0.5\n11,0.1\n20,0.7\n3,0.2\n", "ambiguous"),
+        ("row,col,value\n5,1,0.5\n", "outside"),
         ("0\n1\n2\n3\n5\n", "sizes disagree"),
     ],
 )
 def test_doubtful_columns_are_refused(tmp_path, text, cause):
     assert cause in refusal(vectors, tmp_path, text, n=4)
+
+
+def test_the_hint_for_a_doubtful_column_works(tmp_path):
+    lines = "11 0.5\n14 0.1\n20 0.7\n21 0.2\n"
+    assert vectors(tmp_path, "index b\n" + lines, n=4).T.tolist() == [[0.5, 0.1, 0.7, 0.2]]
+    assert vectors(tmp_path, "b b\n" + lines, n=4)[:, 0].tolist() == [11, 14, 20, 21]
+
+
+def test_a_vector_of_triplets_may_leave_out_its_zeros(tmp_path):
+    assert vectors(tmp_path, "4 1 2.5\n2 1 -1\n", n=5).T.tolist() == [[0, -1, 0, 2.5, 0]]
 
 
 def test_titled_values_may_count_up(tmp_path):
@@ -166,6 +186,8 @@ TEXT_B = column("{1}")
         saved(scipy.io.savemat, {"A": SPARSE, "B": B, "weights": 2 * B}),
         saved(scipy.io.savemat, {"K": SPARSE, "F": B}, format="4"),
         saved(np.savez, A=A, Load=B),
+        saved(np.savez, A=A, nodes=[7, 8, 9], f=B),
+        saved(np.savez, row=COO.row, col=COO.col, data=COO.data, f=B),
         zipped({"m/b.txt": TEXT_B}),
         zipped({"m/RHS.csv": TEXT_B}),
         zipped({"m/K_rhs1.mtx": saved(scipy.io.mmwrite, B[:, None]), "m/K_x.txt": TEXT_B}),
@@ -184,6 +206,7 @@ def test_the_only_likely_b_is_taken(tmp_path, data):
         (saved(scipy.io.savemat, {"K": SPARSE, "f": B, "g": 2 * B}), "f"),
         (saved(np.savez, A=A, loads=np.stack([B, B], 1)), "loads"),
         (saved(np.savez, A=A, x=B), "x"),
+        (saved(np.savez, A=A, node_ids=B), "node_ids"),
         (zipped({"m/wind.txt": TEXT_B, "m/snow.txt": TEXT_B}), "m/snow.txt"),
     ],
     ids=lambda _: "",
@@ -192,3 +215,8 @@ def test_any_other_is_told_of_and_the_advice_works(tmp_path, data, name):
     found = system(tmp_path, data)
     assert found.b is None and name in found.passed_over and "--variable" in found.passed_over
     assert_array_equal(read_whole(str(tmp_path / "file"), variable=name)[0].T.ravel()[:3], B)
+
+
+def test_an_archive_of_hypres_files_is_not_read_in_part(tmp_path):
+    parts = {"m/A.00000": "0 0 0 0\n0 0 2.0\n", "m/A.00001": "1 1 1 1\n1 1 3.0\n"}
+    assert "unpack it" in refusal(matrix, tmp_path, zipped(parts))
