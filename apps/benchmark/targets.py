@@ -115,6 +115,7 @@ def growth(specs=("recirculating:632", "recirculating:2000")):
 
 
 def levers(specs=MODELS):
+    """Each column's time is over that of the last, which is the default."""
     steps = {
         "the paper's": {"basis": "arnoldi", "batch": 1},
         "batches": {"basis": "arnoldi"},
@@ -126,7 +127,8 @@ def levers(specs=MODELS):
         A = matrix(spec)
         for pc in ("none", "bjacobi"):
             cells = [median_solve(A, pc=pc, **options) for options in steps.values()]
-            show(" | ".join([spec, pc, *(f"{s:.2f} ({products})" for s, products in cells)]))
+            shown = (f"{seconds / cells[-1][0]:.1f} ({products})" for seconds, products in cells)
+            show(" | ".join([spec, pc, *shown]))
 
 
 @contextmanager
