@@ -21,16 +21,18 @@ sys.path.insert(0, sys.argv[1])
 import systems
 from fastgmres_mpi import solve
 warnings.simplefilter("ignore")
-A, b, seen = systems.convection(70, 0.05), systems.random(4900), []
 ways = [{"pc": pc} for pc in ("none", "ilu", "auto")] + [
     {"pc": "none", **options}
     for options in ({"pack": False}, {"basis": "newton"}, {"basis": "arnoldi"}, {"truncation": 2},
-                    {"max_vectors": 30}, {"inner": "gmres", "kmax": 9})
+                    {"max_vectors": 30}, {"max_vectors": 16}, {"inner": "gmres", "kmax": 9})
 ]
-for way in ways:
-    result = solve(A, b, rtol=1e-9, comm=systems.WORLD, **way)
-    assert result.converged and systems.residual(A, b, result.x) < 2e-9 * systems.norm(b), way
-    seen.append([repr(vars(step) | {"seconds": 0}) for step in result.steps])
+seen = []
+for m, wind in (70, 0.05), (40, 0.5):
+    A, b = systems.convection(m, wind), systems.random(m * m)
+    for way in ways:
+        result = solve(A, b, rtol=1e-9, comm=systems.WORLD, **way)
+        assert result.converged and systems.residual(A, b, result.x) < 2e-9 * systems.norm(b), way
+        seen.append([repr(vars(step) | {"seconds": 0}) for step in result.steps])
 if (everyone := systems.WORLD.gather(seen)):
     print(json.dumps(everyone))
 """
