@@ -20,7 +20,6 @@ _SECONDS_TO_GATHER = 2.0
 _RANKS_TOLD = 256
 # PETSc's codes for: unsupported, wrong, out of range, can't open a file, unknown type.
 _BAD_OPTION_CODES = (56, 62, 63, 65, 86)
-_NO_MEMORY = 55
 _OPTION_FILES = ("-options_file", "-options_file_yaml")
 # PETSc reads these as it ends, or without marking them as read.
 _READ_LATE = re.compile("log_|options_|malloc_|memory_view|objects_dump|citations|help|version")
@@ -101,15 +100,15 @@ def _cause(error: BaseException, options: Sequence[str]) -> BaseException:
     """What lies behind an error of PETSc's: an exception in our own code, or a bad option."""
     while hasattr(error, "ierr") and error.__cause__:
         error = error.__cause__
-    # Some versions of PETSc give a line number in place of their code for it.
-    in_malloc = hasattr(error, "ierr") and (error.ierr == _NO_MEMORY or "MallocAlign" in str(error))
-    if in_malloc or getattr(error, "errno", None) == errno.ENOMEM:
-        return MemoryError()
-    # PETSc reads an option when it first needs it, so it can refuse one at any point.
-    if not options or getattr(error, "ierr", None) not in _BAD_OPTION_CODES:
-        return error
+    if not hasattr(error, "ierr"):
+        return MemoryError() if getattr(error, "errno", None) == errno.ENOMEM else error
     from ..petsc import compat
 
+    if compat.out_of_memory(error):
+        return MemoryError()
+    # PETSc reads an option when it first needs it, so it can refuse one at any point.
+    if not options or error.ierr not in _BAD_OPTION_CODES:
+        return error
     return InputError(f"PETSc refused one of '{' '.join(options)}': {compat.message(error)}")
 
 

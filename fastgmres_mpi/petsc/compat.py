@@ -15,6 +15,7 @@ _Reason = PETSc.KSP.ConvergedReason
 # petsc4py keeps old and new spellings side by side, and not the same ones in each version.
 DIVERGED_PC_FAILED = -11
 PC_FACTOR_OTHER = 4
+_NO_MEMORY = 55
 _NAMES = {
     value: name
     for name, value in sorted(vars(_Reason).items())
@@ -32,10 +33,18 @@ def message(error: PETSc.Error) -> str:
     return ": ".join(line.strip() for line in lines if "() at " not in line) or str(error)
 
 
+def out_of_memory(error: PETSc.Error) -> bool:
+    """Some versions give a line number in place of their code for it."""
+    in_python = isinstance(error.__cause__ or error.__context__, MemoryError)
+    return in_python or error.ierr == _NO_MEMORY or "MallocAlign" in str(error)
+
+
 def refusal(error: PETSc.Error, what: str) -> InputError:
     """Names the option at fault, or else `what`."""
     if isinstance(ours := error.__cause__ or error.__context__, InputError):
         return ours
+    if out_of_memory(error):
+        return InputError(f"out of memory in {what}; use more nodes, or a lighter preconditioner")
     cause = message(error)
     words = cause.replace(":", " ").split()
     culprits = [
