@@ -75,16 +75,19 @@ def test_a_random_b_in_place_of_the_users_gets_a_warning():
     assert not fastgmres("solve", "two.mat", "-b", "b.txt").stderr
 
 
-@pytest.mark.parametrize(
-    "system", ["8000000.mtx", "14000000.mtx", "convdiff3d:70 --pc asm -sub_pc_type lu"]
-)
-def test_running_out_of_memory_is_one_line(system):
-    for rows in (8_000_000, 14_000_000):
-        with open(f"{rows}.mtx", "w") as file:
-            file.write(f"%%MatrixMarket matrix coordinate real general\n{rows} {rows} 1\n1 1 1\n")
+def assert_out_of_memory(*system):
     done = fastgmres(
-        "solve",
-        *system.split(),
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**30,) * 2),
+        "solve", *system, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (2**30,) * 2)
     )
     assert done.returncode in (2, 4) and done.stderr.count("\n") == 1 and "memory" in done.stderr
+
+
+@pytest.mark.parametrize("rows", [4_000_000, 8_000_000, 14_000_000])
+def test_running_out_of_memory_is_one_line(rows):
+    with open("huge.mtx", "w") as file:
+        file.write(f"%%MatrixMarket matrix coordinate real general\n{rows} {rows} 1\n1 1 1\n")
+    assert_out_of_memory("huge.mtx")
+
+
+def test_running_out_of_memory_in_a_set_up_is_one_line():
+    assert_out_of_memory("convdiff3d:70", "--pc", "asm", "-sub_pc_type", "lu")
