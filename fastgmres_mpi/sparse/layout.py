@@ -13,6 +13,9 @@ _WINDOW = 1024
 # Levels narrower than this, on average, would fill the slices mostly with padding.
 _NARROW = 6
 _WIDE = 12
+# Rows of more entries than this share most columns with their neighbours, which wavefronts would
+# part from them: ILU(1) of `elastic3d` is solved in 0.6 of the time in its own order.
+_LONG = 50
 
 
 class Layout:
@@ -67,7 +70,7 @@ def factor_layout(P: CSR, first: int, wide: int = _WIDE) -> Layout:
     """An order in which a triangular solve can take a whole slice at once.
 
     That is by wavefronts, except for stencils of over `wide` entries a row, whose diagonals those
-    would break up.
+    would break up, and for long rows.
     """
     if len(P.values) > wide * len(P) and native.routine("is_chained")(P.reference()):
         layout = _natural(len(P), first)
@@ -75,9 +78,10 @@ def factor_layout(P: CSR, first: int, wide: int = _WIDE) -> Layout:
         return layout
     level, before = np.zeros((2, len(P)), np.int32)
     native.routine("levels")(P.reference(), address(level), address(before))
-    if len(P) < _NARROW * (level.max(initial=0) + 1):
+    narrow = len(P) < _NARROW * (level.max(initial=0) + 1)
+    if narrow or len(P.values) > _LONG * len(P):
         layout = _natural(len(P), first)
-        layout.serial = len(P) > 0
+        layout.serial = bool(narrow and len(P))
         return layout
     period = native.routine("period")(P.reference())
     if period:

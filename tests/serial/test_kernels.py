@@ -163,6 +163,7 @@ def pattern(kind):
         "blocks": lambda: sp.kron(sp.kronsum(line, line), np.ones((3, 3))),
         "wide": lambda: sp.kron(sp.diags([1.0] * 5, range(-2, 3), (20, 20)), long_line),
         "wavefronts": lambda: sp.kronsum(*[sp.diags([1.0] * 5, range(-2, 3), (110, 110))] * 2),
+        "long": lambda: sp.kron(sp.kronsum(line, line), np.ones((11, 11))),
         "chain": lambda: sp.diags([1.0] * 4, [-2, -1, 1, 20], (333, 333)),
         "scattered": lambda: scattered(900, 6000),
         "far": lambda: scattered(70000, 200000),  # beyond 16-bit columns
@@ -207,7 +208,7 @@ def check_steps(operator, apply, n, dtype):
         assert_close(sketched, alone, operator.dtype)
 
 
-KINDS = ["stencil", "blocks", "wide", "wavefronts", "chain", "scattered", "arrow", "tiny"]
+KINDS = ["stencil", "blocks", "wide", "wavefronts", "long", "chain", "scattered", "arrow", "tiny"]
 
 
 @pytest.mark.parametrize("dtype", DOUBLES)
