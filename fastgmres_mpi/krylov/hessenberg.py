@@ -19,6 +19,11 @@ def _column(packed: NDArray, j: int) -> NDArray:
     return packed[start : start + j + 2]
 
 
+def _stored(m: int) -> NDArray:
+    """Which entries of H's transpose the packed columns hold."""
+    return np.tri(m, m + 1, 1, dtype=bool)
+
+
 class Hessenberg:
     """The last column may be rotated again, because its second Gram-Schmidt pass comes late."""
 
@@ -42,8 +47,8 @@ class Hessenberg:
     def keep(self, R: NDArray) -> None:
         """Let H be the triangle R over a row of zeros."""
         self.truncate(len(R))
-        for j in range(len(R)):
-            self.column(j)[:] = _column(self._R, j)[:] = np.append(R[: j + 1, j], 0)
+        entries = np.pad(R.T, ((0, 0), (0, 1)))[_stored(len(R))]
+        self._H[: len(entries)] = self._R[: len(entries)] = entries
 
     def start(self, g: NDArray) -> None:
         """Set the right-hand side, while H is still a triangle."""
@@ -76,7 +81,7 @@ class Hessenberg:
     @property
     def matrix(self) -> NDArray:
         H = np.zeros((self.m, self.m + 1), self._H.dtype)
-        H[np.tri(self.m, self.m + 1, 1, dtype=bool)] = self._H[: self.m * (self.m + 3) // 2]
+        H[_stored(self.m)] = self._H[: self.m * (self.m + 3) // 2]
         return H.T
 
     @property
@@ -95,6 +100,15 @@ class Hessenberg:
 
     def solve(self) -> NDArray:
         return self._back_substitute(self._g[: self.m].copy())
+
+    def foresee(self) -> tuple[float, NDArray]:
+        """The residual and y after one more column, if that is like the last, or else like I's."""
+        m = self.m
+        self.column(m)[:] = np.append(0, self.column(m - 1)) if m else (1, 0)
+        self.rotate(m)
+        foreseen = self.residual, self.solve()
+        self.truncate(m)
+        return foreseen
 
     def solve_fom(self) -> NDArray:
         """The square system's solution, for the last m at which it has one."""

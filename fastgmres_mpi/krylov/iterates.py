@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..machine.reductions import Reducer
-from ..native.dense import divide
+from ..native.dense import combine, divide
 from ..native.storage import block
 from .operators import System
 from .outer import FGMRES
@@ -57,19 +57,22 @@ class Iterates:
         self._system.residual(None, self.trial)
         return self._reducer.norm(self.trial)
 
-    def leap(self, tol: float) -> None:
-        """Sets z = v and w = L A z for a solve's first step, from the audit of x_0 + r.
+    def leap(self, y: NDArray, tol: float) -> None:
+        """Sets z = v, and takes w = L A z from the audit of x_0 + Z y, in a first cycle.
 
-        If L is exact, that x will do, and L is applied no more often than by GMRES.
+        If that x will do, its audit has cost nothing, and L is applied no more often than by GMRES.
         """
         space = self._space
-        np.add(self.x0, self.r, out=self.trial)
+        space.z[:] = space.v
+        space.extend(y, self.x0, self.trial)
         self._leapt = (norm := self._recompute(self.trial)) <= tol
         if self._leapt:
             self.best[:], self.best_norm = self.trial, norm
-        space.z[:] = space.v
-        divide(self.r, -space.hessenberg.residual, space.w)
-        np.add(space.w, space.v, out=space.w)  # w = (r - r') / beta
+        # r = V (beta e_1 - H y') - y_m w, where y' is the rest of y.
+        weights = np.append(space.hessenberg.matrix @ y[:-1], 1)
+        weights[0] -= self.x0_norm
+        space.w[:] = self.r
+        combine(weights / -y[-1], space.V[: len(weights)], space.w)
 
     def trust(self, norm: float) -> float:
         """Take x_m without an audit, for a caller who asks for no norm."""

@@ -22,8 +22,8 @@ from .space import SearchSpace
 _PROBE, _FORESIGHT = 3, 20
 # An early plateau may mislead, so the steps must first have cost this share of turning.
 _DUE = 0.25
-# Dear products go to sketched solves only after this many steps. Others also where the pace
-# predicts _LONG more, by when restarted GMRES would waste more than they do.
+# Dear products go to sketched solves only after this many steps. Others also where a packed copy
+# would pay, or the pace predicts _LONG more, by when restarted GMRES would waste more than they do.
 _PROVEN, _LONG = 40, 150
 # An operator that is this far from linear leaves too little of a basis that is not orthogonal.
 _NOISY = 1e-5
@@ -32,7 +32,10 @@ _NOISY = 1e-5
 _FAR, _VERY_FAR, _STANDSTILL = 1e3, 1e7, 0.98
 # Steps between looks at the wishes to stop and save; in one outer step; and before a restart.
 _BATCH, _LONGEST_RUN, _LONGEST_CYCLE = 16, 100, 200
-# A leap's w is a difference of unit vectors, and below this size it has lost too much.
+# A leap is tried on a step that is foreseen to come within this factor of the tolerance. Its column
+# is trusted if it brings this share of the gain that was foreseen.
+_NEAR, _FORESEEN_GAIN = 2, 0.15
+# Its w is a difference of residuals, which has lost too much if it is below this share of them.
 _LEAST_LEAP = 0.1
 
 
@@ -50,6 +53,7 @@ class PlainSteps:
         self._iterates = iterates
         # These ask for inner solves of a certain shape.
         self._shaped = settings.kmax < _LONGEST_RUN or settings.batch or settings.nest > 1
+        self._recycles = settings.recycle
         self.lasts = True
         """Whether the solve has yet to turn to sketched inner solves."""
 
@@ -59,6 +63,8 @@ class PlainSteps:
         if change is Change.ALL:
             self._prices = Prices(system, self._reducer.comm.size)
             self._pace, self._noise, self._outlier = 0.0, math.nan, 0.0
+            # A late leap's column is true only at the scale of its residual: no solve may reuse it.
+            self._last_leap = 0 if self._recycles else _PROVEN - 3
         if change:
             self._regret = 0.0
             """What a packed copy would have saved in earlier solves with this operator."""
@@ -99,7 +105,7 @@ class PlainSteps:
         while not stopped_by:
             before, most = system.products, _BATCH if self._reducer.heeds else longest
             count = min(self._granted, longest - k, most)
-            outcome = self._leap(tol) or space.plain_steps(count, tol)
+            outcome = self._steps(count, tol)
             steps = system.products - before
             k, self._taken, self._granted = k + steps, self._taken + steps, self._granted - steps
             if space.hessenberg.residual <= tol:
@@ -112,16 +118,25 @@ class PlainSteps:
                 stopped_by = "C1"
         return outcome, InnerSolve(k, stopped_by, None)
 
-    def _leap(self, tol: float) -> Outcome | None:
-        space, may, self._may_leap = self._space, self._may_leap, False
-        if not may or space.m:
-            return None
-        self._iterates.leap(tol)
+    def _steps(self, count: int, tol: float) -> Outcome:
+        """An audit applies a dear L once more, unless it doubles as the last step: a leap."""
+        space, hessenberg = self._space, self._space.hessenberg
+        m, before = space.m, hessenberg.residual
+        if space.opened_at or not (self._may_leap and m == self._taken <= self._last_leap):
+            return space.plain_steps(count, tol)
+        foreseen, y = hessenberg.foresee()
+        if foreseen > min(_NEAR * tol, (1 - _LEAST_LEAP) * before):
+            halfway = math.sqrt(before) * math.sqrt(tol)
+            return space.plain_steps(count, max(halfway, tol))
+        self._iterates.leap(y, tol)
         outcome = space.absorb()
-        if space.m and space.size > _LEAST_LEAP:
+        # Where L varies, the audit differs from the recurrence, and w is mostly that difference.
+        if m and before - hessenberg.residual < _FORESEEN_GAIN * (before - foreseen):
+            self._last_leap = 0
+        elif space.m > m and space.size * abs(y.item(m)) > _LEAST_LEAP * before:
             return outcome
-        space.hessenberg.truncate(0)
-        return None
+        hessenberg.truncate(m)
+        return space.plain_steps(count, tol)
 
     def _grant(self, tol: float) -> int:
         """How many more steps to take before thinking again. None, if the turn has been made."""
@@ -159,7 +174,7 @@ class PlainSteps:
         if pays and not sure:
             return False
         if not (pays and strategy.pack(to_go)):
-            proven = self._taken >= _PROVEN or to_go >= _LONG
+            proven = pays or self._taken >= _PROVEN or to_go >= _LONG
             if not (
                 system.strong or (proven and prices.sketched(to_go, prices.exact_step) < plain)
             ):

@@ -66,7 +66,8 @@ class SearchSpace(Arnoldi):
         H, P = self.hessenberg.matrix, self._slowest(count)
         Q, R = self._reducer.agreed(lambda: np.linalg.qr(H @ P))
         if len(R):
-            recombine(P.T, self.Z[: self.m])
+            if count < self.m:  # or else P is the identity
+                recombine(P.T, self.Z[: self.m])
             recombine(Q.T, self.V[: self.m + 1])
         self.hessenberg.keep(R)
 

@@ -26,7 +26,6 @@ class Factored(Packable):
         reducer, factors = original.reducer, self._read()
         names, adds = original.block()
         n, pattern = len(rows.own), factors.triangles
-        self._pattern = pattern.starts.copy(), pattern.columns.copy()
         self.layout = whole = factor_layout(pattern, rows.first)
         ghosts = ghost_at = np.empty(0, np.int32)
         if names is not None:
@@ -40,6 +39,7 @@ class Factored(Packable):
             raise Unfit("a block lacks some of its rank's rows")
         if serial and original.horizon < _SERIAL_PAYS_AFTER:
             raise Unfit("its triangles must be solved row by row", _SERIAL_PAYS_AFTER)
+        self._pattern = pattern.starts.copy(), pattern.columns.copy()
         self._triangles = Triangles(pattern, whole)
         self._solve: Solve = self._triangles
         if overlaps:

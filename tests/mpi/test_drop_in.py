@@ -9,6 +9,7 @@ from systems import SIDES, Reason, assert_solves, convection, make_ksp, random, 
 
 import fastgmres_mpi
 from fastgmres_mpi import native
+from fastgmres_mpi.krylov import plain
 
 A, B = convection(40), random(1600)
 sides = pytest.mark.parametrize("side", SIDES)
@@ -56,12 +57,53 @@ def applications(kind, side, matrix=A, **inner):
     "inner", [{"pc": "gamg"}, {"pc": "asm", "sub_pc_type": "lu"}, {"pc": "redundant"}], ids=str
 )
 def test_a_short_solve_loses_no_application(side, inner):
-    """But for the recomputed residual, which applies a left preconditioner."""
+    """But perhaps for the recomputed residual, which applies a left preconditioner."""
     ours, theirs = (
         applications(kind, side, ksp_type="preonly", **inner)
         for kind in ({}, {"ksp_type": "gmres"})
     )
     assert ours <= theirs + (side == "left" and inner["pc"] != "redundant")
+
+
+@pytest.mark.parametrize("guess", [None, random(1600, 3)], ids=["zero", "guess"])
+def test_on_the_left_the_recomputed_residual_mostly_doubles_as_the_last_step(guess):
+    matrix = sp.csr_matrix(sp.kronsum(systems.laplacian(40), systems.laplacian(40)))
+    matrix = matrix + (3 + 1j if systems.COMPLEX else 3) * sp.identity(1600)
+    mat, lost = to_mat(matrix), []
+    jacobi = make_ksp(mat, "left", "jacobi", ksp_type="preonly")
+    for rtol in np.logspace(-3, -9, 10):
+        counts = []
+        for kind in ({"ksp_type": "gmres"}, {}):
+            ksp = make_ksp(mat, "left", ksp_rtol=rtol, **kind)
+            ksp.getPC().setType("python")
+            ksp.getPC().setPythonContext(counter := Counting(jacobi.solve))
+            ksp.setInitialGuessNonzero(guess is not None)
+            x = systems.to_vec(0 * B if guess is None else guess, mat)
+            ksp.solve(systems.to_vec(B, mat), x)
+            counts.append(counter.count)
+            reason, norm = ksp.getConvergedReason(), ksp.getResidualNorm()
+            ksp.destroy()
+        true = systems.residual(matrix, B, whole(x), "left", "jacobi")
+        assert reason > 0 and norm == pytest.approx(true, rel=1e-4, abs=0)
+        assert true <= rtol * systems.residual(matrix, B, 0 * B, "left", "jacobi")
+        lost.append(counts[1] - counts[0])
+    jacobi.destroy()
+    assert max(lost) <= 1 and sum(lost) <= 3
+
+
+def test_guessing_the_last_step_costs_little_where_a_left_preconditioner_varies(monkeypatch):
+    mat, counts = to_mat(A), []
+    exact = make_ksp(mat, "left", "redundant", ksp_type="preonly")
+    for near in (plain._NEAR, 0):
+        monkeypatch.setattr(plain, "_NEAR", near)
+        ksp = make_ksp(mat, "left", ksp_rtol=1e-6)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(counter := Counting(exact.solve, noise=0.1))
+        assert_solves(A, B, run(ksp, B), rtol=1e-4)
+        counts.append(counter.count)
+        ksp.destroy()
+    exact.destroy()
+    assert counts[0] <= 1.2 * counts[1] + 1, counts
 
 
 @pytest.mark.parametrize("steps", [2, 5])

@@ -10,6 +10,7 @@ from systems import SIDES, assert_solves, convection, make_ksp, random, run, sol
 from fastgmres_mpi import native
 from fastgmres_mpi.krylov import budget
 from fastgmres_mpi.petsc import binding
+from fastgmres_mpi.petsc.blocks import Blocks
 from fastgmres_mpi.petsc.options import resolve
 from fastgmres_mpi.sparse.packed import PackedOperator
 
@@ -161,6 +162,19 @@ def test_the_copy_follows_a_lagged_preconditioner():
 def test_a_short_solve_does_not_pay_for_packing():
     solved = solve(A + 40 * sp.identity(A.shape[0]), B, "right")
     assert solved.reason > 0 and not packed_steps(solved) and solved.matvecs < 14
+
+
+def test_factors_that_refuse_packing_are_read_once_and_the_solve_still_turns(monkeypatch):
+    n, rng = 90_000, np.random.default_rng(0)
+    source = np.repeat(np.arange(n), 6)
+    links = (source + rng.integers(-50, 51, len(source))) % n, source
+    chain = sp.identity(n) - sp.csr_matrix((np.full(len(source), 0.995 / 6), links))
+    reads, read = [], Blocks.factors
+    monkeypatch.setattr(Blocks, "factors", lambda self: reads.append(1) or read(self))
+    solved = solve(chain, b := random(n), "right", "bjacobi", ksp_rtol=1e-6)
+    assert_solves(chain, b, solved, rtol=1e-6)
+    assert len(reads) == 1 and not packed_steps(solved)
+    assert solved.steps[0].k < 30 and solved.steps[-1].sketched
 
 
 def test_the_copy_follows_the_matrix():

@@ -97,7 +97,9 @@ def draw(kind, seed):
 def check(kind, seed):
     A, b, x0, how, settings, rtol = draw(kind, seed)
     limits = {"ksp_rtol": rtol, "ksp_atol": 0, "ksp_max_it": 100}
-    solved = systems.solve(A, b, settings=settings, x0=x0, **how, **limits)
+    # The same preconditioner, as one that the solver can't look into and takes to be dear.
+    opaque = {"pc": "composite", "pc_composite_pcs": how["pc"]} if seed % 3 == 1 else {}
+    solved = systems.solve(A, b, settings=settings, x0=x0, **how | opaque, **limits)
     case = kind.__name__, seed, solved.reason
 
     def residual(x):
