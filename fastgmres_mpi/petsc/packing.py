@@ -50,7 +50,7 @@ class Packing:
         self, A: PETSc.Mat, pc: PETSc.PC, apply: Apply, on_left: bool, horizon: float
     ) -> None:
         """Afterwards `operator` is a true copy, or None."""
-        if horizon < self._retry:
+        if not self._parts and horizon < self._retry:
             return
         refreshing, self._lagged = bool(self._parts), compat.is_lagged(pc)
         try:

@@ -164,17 +164,37 @@ def test_a_short_solve_does_not_pay_for_packing():
     assert solved.reason > 0 and not packed_steps(solved) and solved.matvecs < 14
 
 
-def test_factors_that_refuse_packing_are_read_once_and_the_solve_still_turns(monkeypatch):
-    n, rng = 90_000, np.random.default_rng(0)
+def markov_chain(n):
+    """Its factors must be solved row by row."""
     source = np.repeat(np.arange(n), 6)
-    links = (source + rng.integers(-50, 51, len(source))) % n, source
-    chain = sp.identity(n) - sp.csr_matrix((np.full(len(source), 0.995 / 6), links))
+    links = (source + np.random.default_rng(0).integers(-50, 51, len(source))) % n, source
+    return sp.identity(n) - sp.csr_matrix((np.full(len(source), 0.995 / 6), links))
+
+
+def test_factors_that_refuse_packing_are_read_once_and_the_solve_still_turns(monkeypatch):
+    chain = markov_chain(n := 90_000)
     reads, read = [], Blocks.factors
     monkeypatch.setattr(Blocks, "factors", lambda self: reads.append(1) or read(self))
     solved = solve(chain, b := random(n), "right", "bjacobi", ksp_rtol=1e-6)
     assert_solves(chain, b, solved, rtol=1e-6)
     assert len(reads) == 1 and not packed_steps(solved)
     assert solved.steps[0].k < 30 and solved.steps[-1].sketched
+
+
+def test_a_copy_that_was_refused_at_first_is_still_refreshed_for_a_short_solve(monkeypatch):
+    chain, b = markov_chain(n := 90_000), random(n)
+    horizons, packed = [], binding.PetscSystem.packed
+    monkeypatch.setattr(binding.PetscSystem, "packed", lambda self, _: packed(self, horizons[-1]))
+    monkeypatch.setattr(binding.PetscSystem, "packing_cost", lambda self: 0.0)
+    ksp, copied = make_ksp(mat := to_mat(chain), "right", "bjacobi", ksp_rtol=1e-6), []
+    for horizon in (10, 1000, 10):
+        horizons.append(horizon)
+        mat.scale(2)
+        chain = 2 * chain
+        assert_solves(chain, b, solved := run(ksp, b), rtol=1e-6)
+        copied.append(bool(packed_steps(solved)))
+    ksp.destroy()
+    assert copied == [False, True, True]
 
 
 def test_the_copy_follows_the_matrix():
