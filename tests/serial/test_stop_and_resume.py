@@ -157,7 +157,9 @@ def test_a_full_disk_leaves_the_previous_checkpoint_whole():
 
     def on_a_full_disk(*words, **options):
         words = command(*words, "solve", SMALL, *SLOWLY, *FILES, ranks=2, **options)
+        # Open MPI names its folder by user, and the real root may own the one in /tmp.
         script = f"""
+            export TMPDIR=$PWD
             mount -t tmpfs -o size={len(previous) + 30_000} small disk && cp state disk
             {shlex.join(words)} --checkpoint disk/state --checkpoint-interval 0
             status=$?; cp disk/state after; ls -A disk >listing; exit $status"""
