@@ -8,11 +8,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from . import native
+from .adapters import options as known
+from .adapters.engine import Engine
 from .errors import InputError, named_in_c
 from .krylov.records import Step
 from .petsc import compat, registry
-from .petsc import options as known
-from .petsc.engine import Engine
 from .petsc.events import events
 from .petsc.vectors import write
 

@@ -2,14 +2,14 @@
 
 from petsc4py import PETSc
 
-from .driver.auto import Ladder
-from .driver.rungs import iterative
+from .adapters.hooks import CHOOSER, Controls
+from .auto.candidates import iterative
+from .auto.selector import Ladder
 from .errors import named_in_c
 from .petsc import compat
 from .petsc.events import events
 from .petsc.multilevel import Cycles
 from .petsc.registry import NAME
-from .petsc.steering import CHOOSER, Controls
 
 
 class Multilevel:
@@ -74,7 +74,7 @@ class Auto:
     # PETSc calls all of these.
 
     def create(self, pc: PETSc.PC) -> None:
-        from .driver.direct import direct  # SciPy is slow to load, and Multilevel does without it
+        from .auto.direct import direct
 
         self._ladder = Ladder([direct] if self._only_direct else [iterative, direct])
         pc.setAttr(CHOOSER, self._ladder)

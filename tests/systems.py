@@ -3,6 +3,7 @@
 Every rank holds a system whole, in SciPy, so that it can check an answer without PETSc.
 """
 
+import ctypes
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -32,6 +33,15 @@ def laplacian(n):
     return sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (n, n), format="csr")
 
 
+def poisson(m, x=1.0, y=1.0):
+    return sp.kronsum(x * laplacian(m), y * laplacian(m), format="csr")
+
+
+def cube(m, shift=0.0):
+    line = laplacian(m)
+    return sp.csr_matrix(sp.kronsum(sp.kronsum(line, line), line) - shift * sp.identity(m**3))
+
+
 def grid_laplacian(m):
     """Of the m x m grid graph. Constants are its null space."""
     path = laplacian(m).tolil()
@@ -44,6 +54,12 @@ def convection(m, wind=0.3):
     line = sp.diags([-1 - wind, 2.0, -1 + wind], [-1, 0, 1], (m, m))
     reaction = np.linspace(0, 0.2, m * m) * (1 + 1j if COMPLEX else 1)
     return sp.csr_matrix(sp.kronsum(line, line) + sp.diags(reaction))
+
+
+def slow(m=80):
+    """Hundreds of products, with or without ILU."""
+    line = sp.diags([-1.05, 2.0, -0.95], [-1, 0, 1], (m, m))
+    return sp.csr_matrix(sp.kronsum(line, line) + (1e-3j * sp.identity(m * m) if COMPLEX else 0))
 
 
 def flow(m):
@@ -109,6 +125,17 @@ def to_mat(A, comm=WORLD, counts=None):
     return mat
 
 
+def overwrite(mat, A):
+    new = to_mat(A)
+    new.copy(mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    new.destroy()
+
+
+def eliminate_zeros(mat):
+    """petsc4py has no method for it."""
+    assert not ctypes.CDLL(PETSc.__file__).MatEliminateZeros(ctypes.c_void_p(mat.handle), 1)
+
+
 def to_vec(values, mat):
     vec = mat.createVecLeft()
     vec.setArray(np.asarray(values, PETSc.ScalarType)[slice(*vec.getOwnershipRange())])
@@ -172,6 +199,21 @@ def run(ksp, b, x0=None, transposed=False):
     rhs.destroy()
     x.destroy()
     return solved
+
+
+def run_any(ksp, b):
+    """Returns x, from a KSP of any type."""
+    mat = ksp.getOperators()[0]
+    ksp.solve(to_vec(b, mat), x := to_vec(0 * b, mat))
+    return whole(x)
+
+
+def steps_to_solve(ksp, A, b=None):
+    b = random(A.shape[0]) if b is None else b
+    x = run_any(ksp, b)
+    assert ksp.getConvergedReason() > 0
+    assert norm(b - A @ x) <= 1e-6 * norm(b)
+    return ksp.getIterationNumber()
 
 
 def solve(A, b, side="left", pc="none", settings=None, x0=None, comm=WORLD, counts=None, **petsc):

@@ -14,10 +14,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fastgmres_mpi import FastGMRES, problems
+from fastgmres_mpi.adapters.hooks import Controls
 from fastgmres_mpi.cli.system import load
-from fastgmres_mpi.krylov import arnoldi, nested, space
+from fastgmres_mpi.krylov.method import arnoldi, nested, space
 from fastgmres_mpi.petsc import assembly
-from fastgmres_mpi.petsc.steering import Controls
 
 COMM = MPI.COMM_WORLD
 MODELS = "convdiff3d", "recirculating", "helmholtz", "oseen"

@@ -9,16 +9,17 @@ from typing import Any
 from petsc4py import PETSc
 
 from .. import native
+from ..adapters import options
+from ..adapters.engine import Engine
+from ..adapters.hooks import CHOOSER, Controls
+from ..auto.selector import Ladder
+from ..auto.structure import Structure
 from ..errors import InputError, on_all_ranks
-from ..krylov.observers import Ending
+from ..krylov.observer import Ending
 from ..krylov.records import Step
-from ..petsc import compat, options, pcs, registry, vectors
-from ..petsc.engine import Engine
+from ..petsc import compat, pcs, registry, vectors
 from ..petsc.multilevel import Cycles
 from ..petsc.residuals import Residuals
-from ..petsc.steering import CHOOSER, Controls
-from ..petsc.structure import Structure
-from .auto import Ladder
 from .goal import Goal
 from .hooks import Hooks, Snapshot
 from .result import Result

@@ -13,8 +13,9 @@ import scipy.sparse
 
 from ..errors import InputError, on_all_ranks
 from ..machine import memory
-from . import atomic, matlab, matrix_market, numpy_files, petsc_binary, table
+from . import atomic
 from .contents import scalar_type
+from .formats import matlab, matrix_market, numpy_files, petsc_binary, table
 from .ranks import before_and_total
 from .source import Source
 

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from ..machine.reductions import Reducer
 from ..native.dense import combine, divide
 from ..native.storage import block
-from .operators import System
-from .outer import FGMRES
-from .space import SearchSpace
+from .method.outer import FGMRES
+from .method.space import SearchSpace
+from .system import System
 from .watchdog import Watchdog
 
 # Residuals within this factor are the same, and such a gain isn't worth the audits of a salvage.

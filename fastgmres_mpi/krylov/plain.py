@@ -8,15 +8,15 @@ import math
 
 from ..machine.alike import log
 from ..machine.reductions import Reducer
-from .adaptive import Adaptive, steps_to_go
-from .arnoldi import Outcome
-from .inner import InnerSolve
 from .iterates import Iterates
-from .observers import Observer, Test
-from .operators import Change, System
+from .method.arnoldi import Outcome
+from .method.inner import InnerSolve
+from .method.space import SearchSpace
+from .observer import Observer, Test
+from .policy.adaptive import Adaptive, steps_to_go
 from .prices import INNER_SOLVES, WASTE, Prices
 from .settings import Settings
-from .space import SearchSpace
+from .system import Change, System
 
 # Steps before the pace means anything. It then predicts no more than this many times as many.
 _PROBE, _FORESIGHT = 3, 20

@@ -4,7 +4,7 @@ Prices are nanoseconds of the benchmark machine, set from `apps/benchmark/drop_i
 matter, and only roughly.
 """
 
-from .operators import System
+from .system import System
 
 # PETSc's application: an entry, a row without a preconditioner and with one, and the calls.
 _ENTRY, _ROW, _CALLS = 0.75, (3, 10), 5e3

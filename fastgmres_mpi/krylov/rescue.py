@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 from ..machine.reductions import Reducer
 from ..native.dense import combine, divide, dots
-from .adaptive import Adaptive
-from .arnoldi import Outcome
-from .inner import InnerSolve
-from .operators import System
-from .space import SearchSpace
+from .method.arnoldi import Outcome
+from .method.inner import InnerSolve
+from .method.space import SearchSpace
+from .policy.adaptive import Adaptive
+from .system import System
 
 # Its residual may rise for hundreds of products before it falls, so only a count can end a try.
 _MOST_PRODUCTS, _PASSES = 1500, 3

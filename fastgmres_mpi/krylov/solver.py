@@ -9,21 +9,21 @@ from numpy.typing import NDArray
 
 from ..machine.alike import log
 from ..machine.reductions import Reducer
-from . import budget
-from .adaptive import Adaptive
-from .arnoldi import Outcome
-from .inner import GMRES, InnerSolver, SketchedGMRES
 from .iterates import Iterates
-from .nested import NestedFGMRES
-from .observers import Ending, Observer, Test
-from .operators import Change, System
-from .outer import METHODS, Advance
+from .method.arnoldi import Outcome
+from .method.inner import GMRES, InnerSolver, SketchedGMRES
+from .method.nested import NestedFGMRES
+from .method.outer import METHODS, Advance
+from .method.space import SearchSpace
+from .method.strategy import Strategy
+from .observer import Ending, Observer, Test
 from .plain import PlainSteps
+from .policy import budget
+from .policy.adaptive import Adaptive
 from .records import Step
 from .rescue import VECTORS, Rescue
 from .settings import Settings
-from .space import SearchSpace
-from .strategy import Strategy
+from .system import Change, System
 from .watchdog import Watchdog
 
 # Directions carried to the next right-hand side or into a checkpoint.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .operators import System
+from .system import System
 
 # An audit costs a product and a pass over Z. These steps apart, it adds little to a solve.
 _AUDIT_EVERY = 32

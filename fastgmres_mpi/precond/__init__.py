@@ -1,8 +1,8 @@
 """Our own preconditioners, one module for each. They know rows, and nothing of PETSc or Krylov."""
 
+from ..sparse.copies.factored import Factored
+from ..sparse.copies.jacobi import Jacobi, Unpreconditioned
 from .base import Preconditioner
-from .factored import Factored
-from .jacobi import Jacobi, Unpreconditioned
 from .multilevel.hierarchy import Hierarchy
 
 PRECONDITIONERS: dict[str, type[Preconditioner]] = {

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from systems import norm
 
 from fastgmres_mpi import FastGMRES, InputError, api, solve
-from fastgmres_mpi.petsc.options import OPTIONS
+from fastgmres_mpi.adapters.options import OPTIONS
 
 A, b = systems.convection(6), systems.random(36)
 FORMS = sp.csr_matrix, sp.coo_array, sp.dia_matrix, aslinearoperator, sp.csr_matrix.toarray

@@ -8,7 +8,7 @@ import sys
 import pytest
 from commands import ROOT, run
 
-from fastgmres_mpi.petsc.options import OPTIONS, flag
+from fastgmres_mpi.adapters.options import OPTIONS, flag
 
 PROBE = """
 import fastgmres_mpi, fastgmres_mpi.native, scipy.sparse, numpy

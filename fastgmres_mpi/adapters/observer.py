@@ -1,0 +1,147 @@
+"""Does for a KSP what PETSc leaves to a Python solver: test, history, monitors, reason."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..krylov.observer import Ending, Test
+from ..krylov.records import Step
+from ..machine.alike import power
+from ..machine.reductions import Reducer
+from ..petsc import compat
+from .hooks import Chooser
+from .system import under
+
+Reason = PETSc.KSP.ConvergedReason
+
+_SQUARABLE = power(float(np.finfo(PETSc.RealType).tiny), 0.45)
+_NEAR = 1.002
+_TESTS = {
+    compat.function("KSPConvergedDefault"): Test.TOLERANCE,
+    compat.function("KSPConvergedSkip"): Test.COUNT,
+}
+_REASONS = {
+    Ending.NOT_FINITE: Reason.DIVERGED_NANORINF,
+    Ending.EXACT: Reason.CONVERGED_ATOL,
+    Ending.MAX_IT: Reason.DIVERGED_MAX_IT,
+    Ending.STOPPED: Reason.DIVERGED_MAX_IT,
+    Ending.STALLED: Reason.DIVERGED_BREAKDOWN,
+    Ending.GAVE_WAY: Reason.DIVERGED_BREAKDOWN,
+    Ending.NO_PRECONDITIONER: compat.DIVERGED_PC_FAILED,
+}
+# For a caller who asked only for some work, no more of it can be done.
+_ALL_DONE = Ending.MAX_IT, Ending.STALLED
+
+
+class KspObserver:
+    """Lives for one solve. `errors` is the caller's NumPy error state, for the caller's code."""
+
+    def __init__(
+        self,
+        ksp: PETSc.KSP,
+        reducer: Reducer,
+        errors: dict,
+        on_step: Callable[[Step], None],
+        save: Callable[[], None],
+        chooser: Chooser | None,
+    ) -> None:
+        self._chooser = chooser
+        self._ksp, self._reducer, self._on_step, self.save = ksp, reducer, on_step, save
+        self._verdict = 0
+        self._rtol, self._atol, _, _ = ksp.getTolerances()
+        self.test = _TESTS.get(compat.convergence_test(ksp), Test.UNKNOWN)
+        if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+            self.test = Test.COUNT_WITHOUT_NORMS
+        self._test = ksp.callConvergenceTest
+        if self.test is Test.UNKNOWN:
+            self._test = under(errors, self._test)
+        self._monitor = under(errors, ksp.monitor) if ksp.getMonitor() else ksp.monitor
+
+    @property
+    def max_it(self) -> int:
+        """A monitor may change it."""
+        return self._ksp.getTolerances()[3]
+
+    @property
+    def content(self) -> bool:
+        """Whether the last verdict was that the solve has converged."""
+        return self._verdict > 0
+
+    def begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
+        if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS):
+            return self.judge(0, norm), 0.0
+        if reference and self.test is Test.TOLERANCE:
+            judged = self.judge(0, norm)
+            if _SQUARABLE < (tol := self._find_tolerance()) < self._rtol / _SQUARABLE:
+                return judged, tol
+        size = reference() if reference else norm
+        tol = max(self._rtol * size, self._atol)
+        if not reference or _SQUARABLE < size < 1 / _SQUARABLE:
+            return self.judge(0, norm), tol
+        # PETSc would square b's entries, and an infinite reference lets any guess pass.
+        self._ksp.setInitialGuessNonzero(False)
+        self.judge(0, size)
+        self._ksp.setInitialGuessNonzero(True)
+        self._ksp.setResidualNorm(norm)
+        return False, tol
+
+    def _find_tolerance(self) -> float:
+        """PETSc's own test has paid an application for b's norm, and bisection reads it off."""
+        low, high = _SQUARABLE, 1 / _SQUARABLE
+        while high > _NEAR * low:
+            middle = math.sqrt(low) * math.sqrt(high)
+            low, high = (middle, high) if self._test(1, middle) > 0 else (low, middle)
+        return low
+
+    def judge(self, iteration: int, norm: float) -> bool:
+        self._ksp.setIterationNumber(iteration)
+        self._ksp.setResidualNorm(norm)
+        self._verdict = self._test(iteration, norm)
+        return self._verdict != 0
+
+    def restless(self, products: int, norm: float, tol: float) -> bool:
+        chooser = self._chooser
+        return bool(chooser and (chooser.failure or chooser.restless(products, norm, tol)))
+
+    def owes_step(self) -> bool:
+        return bool(self._chooser and self._chooser.owes_step)
+
+    def report(self, iteration: int, norm: float, step: Step | None) -> None:
+        self._ksp.logConvergenceHistory(norm)
+        self._monitor(iteration, norm)
+        if step:
+            self._on_step(step)
+
+    def conclude(self, ending: Ending, norm: float) -> None:
+        reason = _REASONS.get(ending, self._verdict)
+        if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS) and ending in _ALL_DONE:
+            reason = Reason.CONVERGED_ITS
+        elif ending is Ending.STALLED and self._ksp.getTabLevel():
+            # Inside another solver. Of all failures, PETSc lets only this one keep its x.
+            reason = Reason.DIVERGED_MAX_IT
+        if ending is Ending.NOT_FINITE:
+            pc = self._ksp.getPC()
+            if failure := max(self._reducer.gathered(compat.pc_failure(pc)), key=abs):
+                compat.set_pc_failure(pc, failure)
+                reason = compat.DIVERGED_PC_FAILED
+        self._ksp.setResidualNorm(norm)
+        self._ksp.setConvergedReason(reason)
+
+
+def describe(step: Step) -> str:
+    """The line of `-ksp_fastgmres_monitor`. A tilde marks a sketched estimate."""
+
+    def number(value: float | None) -> str:
+        return "-" if value is None else f"{value:.3e}"
+
+    about = "~" if step.sketched else ""
+    basis = step.basis + (" packed" if step.packed else "")
+    return (
+        f"{step.iteration:3d} fastGMRES {step.seconds:.4f} s, residual {step.residual:.6e}, "
+        f"k {step.k} ({step.stopped_by}, {basis}), cond {about}{number(step.condition)}, "
+        f"inner residual {about}{number(step.inner_residual)} "
+        f"(true {number(step.true_inner_residual)}), FFOM {number(step.ffom_residual)}, "
+        f"bound {number(step.bound)}, recursive bound {number(step.recursive_bound)}"
+    )

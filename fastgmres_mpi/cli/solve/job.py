@@ -1,0 +1,252 @@
+"""One run of `fastgmres solve`: its inputs, a solve for each column of b, and its outputs."""
+
+import argparse
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ... import io, native, problems
+from ...driver.hooks import Snapshot
+from ...driver.result import Result
+from ...driver.solve import Driver
+from ...errors import InputError, on_all_ranks
+from ...io import atomic
+from ...io.checkpoint import Checkpoint, State
+from ...petsc import assembly
+from .. import launcher, system
+from ..arguments import DEFAULT_RTOL
+from ..console import Exit, complain, counted, say
+from ..outputs import alone_on_stdout, refuse_overwriting
+from ..session import unused_options
+from . import report
+from .progress import Progress
+from .signals import StopSignals
+from .supervisor import Supervisor
+
+_OUTPUTS = ("out", "json", "checkpoint")
+
+
+class Job:
+    """Every method is collective. Constructing it reads and checks all the input."""
+
+    def __init__(self, args: argparse.Namespace, comm: Any, signals: StopSignals) -> None:
+        self.args, self.comm, self.signals = args, comm, signals
+        self._check_outputs()
+        self.system = system.load(
+            args.matrix, comm, variable=args.variable, petsc_scalar=args.petsc_scalar
+        )
+        self.notes = list(self.system.notes)
+        self.A = _named(
+            args.matrix, assembly.matrix_from_rows, self.system.rows, self.system.n, comm
+        )
+        self.b, self.rhs = self._right_hand_sides()
+        self.state = State(self._initial_guess(), 0, args.pc, DEFAULT_RTOL, 0.0)
+        self.checkpoint = None
+        saved = None
+        if args.checkpoint:
+            self.checkpoint = Checkpoint(args.checkpoint, comm, self.system, self.b)
+            saved = self.checkpoint.load(self.state.x.dtype)
+        self.resumed = saved is not None
+        self.state = saved or self.state
+        if args.rtol is not None:
+            self.state = replace(self.state, rtol=args.rtol)
+        # PETSc has its own copy of the rows.
+        self.system = replace(self.system, rows=self.system.rows[:0])
+
+    def run(self) -> Exit:
+        args = self.args
+        recycle = {"recycle": True} if self.b.shape[1] > 1 else {}
+        driver = Driver(self.A, pc=args.pc, rtol=self.state.rtol, atol=self.state.atol, **recycle)
+        self.state = replace(
+            self.state,
+            rtol=_option("ksp_rtol", self.state.rtol),
+            atol=_option("ksp_atol", self.state.atol),
+        )
+        self._introduce()
+        supervisor = Supervisor(
+            self.comm,
+            self.signals,
+            args.time_limit,
+            self.state,
+            self.checkpoint,
+            args.checkpoint_interval,
+            self._progress(),
+            is_saved=self.resumed,
+        )
+        results = self._solve_columns(driver, supervisor)
+        driver.destroy()
+        self.A.destroy()
+        self._write(results)
+        return self._conclude(results, supervisor)
+
+    def _check_outputs(self) -> None:
+        args = self.args
+        inputs = ("MATRIX", args.matrix), ("--rhs", args.rhs), ("--x0", args.x0)
+        outputs = [(f"--{name}", getattr(args, name)) for name in _OUTPUTS]
+        with on_all_ranks(self.comm):
+            refuse_overwriting(inputs, outputs, args.petsc_options)
+            self._report_path = alone_on_stdout(args.json)
+        for name in _OUTPUTS:
+            if getattr(args, name):
+                io.check_output(getattr(args, name), self.comm, vectors=name == "out")
+
+    def _read(self, path: str, role: str) -> NDArray:
+        start = self.system.start
+        vectors, notes = io.read_vectors(
+            path,
+            self.comm,
+            self.system.n,
+            start,
+            start + self.system.rows.shape[0],
+            role=role,
+            petsc_scalar=self.args.petsc_scalar,
+        )
+        self.notes += notes
+        return vectors
+
+    def _as_scalars(self, vectors: NDArray, source: str) -> NDArray:
+        converted = np.empty(vectors.shape, PETSc.ScalarType, order="F")
+        for column, values in enumerate(vectors.T):
+            vec = _named(source, assembly.vector_from_rows, values, self.A)
+            converted[:, column] = vec.array_r
+            vec.destroy()
+        return converted
+
+    def _right_hand_sides(self) -> tuple[NDArray, str]:
+        """With where they came from."""
+        args, start = self.args, self.system.start
+        if args.rhs:
+            return self._as_scalars(self._read(args.rhs, "b"), args.rhs), args.rhs
+        if self.system.b is not None:
+            return self._as_scalars(self.system.b, args.matrix), "from the matrix file"
+        if self.system.passed_over:
+            self.notes.append(self.system.passed_over)
+        system.warn_of_random_b(self.system, self.comm)
+        b = problems.random_vector(start, start + self.system.rows.shape[0])
+        return self._as_scalars(b[:, None], args.matrix), "random (standard normal, seed 0)"
+
+    def _initial_guess(self) -> NDArray:
+        args, columns = self.args, self.b.shape[1]
+        x = np.zeros_like(self.b, order="F")
+        guess = self._read(args.x0, "x0") if args.x0 else self.system.x0
+        if guess is None:
+            return x
+        if guess.shape[1] in (1, columns):
+            x[:] = self._as_scalars(guess, args.x0 or args.matrix)
+            if not args.x0:
+                self.notes.append("x0 is from the matrix file")
+        elif args.x0:
+            raise InputError(f"{args.x0}: x0 has {guess.shape[1]} columns, but b has {columns}")
+        else:
+            self.notes.append("the matrix file's x0 is left out: its columns don't match b's")
+        return x
+
+    def _solve_columns(self, driver: Driver, supervisor: Supervisor) -> list[Result]:
+        """The interrupted column comes first, as the deflation space belongs to it. After a stop
+        the rest still have their turn, which only measures their residuals.
+        """
+        state, columns = self.state, self.b.shape[1]
+        results: dict[int, Result] = {}
+        for column in (*range(state.column, columns), *range(state.column)):
+            b, x = (
+                assembly.vector_from_rows(v[:, column].copy(), self.A) for v in (self.b, state.x)
+            )
+            resume = None
+            if self.resumed and not results:
+                resume = Snapshot(
+                    x.array_r.copy(), state.pc, state.deflation_count, state.deflation
+                )
+            label = f"b[{column}] " if columns > 1 else ""
+            supervisor.begin(column, label, is_last=len(results) == columns - 1)
+            result = driver.solve(b, x, hooks=supervisor, resume=resume, ritz_values=self.args.ritz)
+            supervisor.end(result)
+            state.x[:, column] = x.array_r
+            results[column] = replace(result, x=None)
+            b.destroy()
+            x.destroy()
+            if label and not self.args.quiet and result.reason != "STOPPED":
+                self._say(label, report.outcome(result))
+        return [results[column] for column in range(columns)]
+
+    def _write(self, results: list[Result]) -> None:
+        args, comm = self.args, self.comm
+        facts = {
+            "matrix": args.matrix,
+            "rhs": self.rhs,
+            "n": self.system.n,
+            "nnz": self.system.nnz,
+            "ranks": comm.size,
+            "notes": self.notes,
+            "resumed": self.resumed,
+        }
+        if args.out:
+            n, start, bits = self.system.n, self.system.start, np.iinfo(PETSc.IntType).bits
+            io.write_vectors(args.out, comm, self.state.x, n, start, petsc_indices=bits)
+        with on_all_ranks(comm):
+            if self._report_path and comm.rank == 0:
+                with atomic.replacing(self._report_path) as file:
+                    file.write(report.as_json(results, facts).encode())
+
+    def _progress(self) -> Progress | None:
+        if self.args.quiet or self.comm.rank:
+            return None
+        shares_stdout = any("monitor" in word for word in self.args.petsc_options)
+        dumb = os.environ.get("TERM") == "dumb"
+        return Progress(live=launcher.output_is_terminal() and not (shares_stdout or dumb))
+
+    def _say(self, label: str, text: str) -> None:
+        if self.comm.rank == 0:
+            say(f"{label:<8}{text}")
+
+    def _introduce(self) -> None:
+        args, n, columns = self.args, self.system.n, self.b.shape[1]
+        if not args.quiet:
+            sizes = f"{counted(n, 'row')}, {counted(self.system.nnz, 'nonzero')}"
+            self._say("A", f"{args.matrix}: {sizes}, on {counted(self.comm.size, 'rank')}")
+            if not native.compiled:
+                self._say("kernel", native.describe())
+        self._say("b", self.rhs + (f", {columns} columns" if columns > 1 else ""))
+        for note in self.notes:
+            if note != self.system.passed_over:  # which was a warning
+                self._say("note", note)
+        if self.resumed:
+            self._say("x0", f"resumed from {args.checkpoint}")
+
+    def _conclude(self, results: list[Result], supervisor: Supervisor) -> Exit:
+        args, status = self.args, report.exit_status(results)
+        for label, text in report.summary(results):
+            self._say(label, text)
+        if status == Exit.STOPPED:
+            signals = [name for name in self.comm.allgather(self.signals.received) if name]
+            self._say("cause", signals[0] if signals else f"--time-limit {args.time_limit:g}")
+        if args.out:
+            self._say("x", args.out)
+        unused = unused_options(args.petsc_options, self.comm)
+        if unused and self.comm.rank == 0:
+            complain(f"PETSc never read {' '.join(unused)}; check the spelling", "warning")
+        if status == Exit.STOPPED and supervisor.failure:
+            # Status 3 would promise that the solve can go on from here.
+            raise InputError(supervisor.failure)
+        supervisor.warn()
+        if status != Exit.OK:
+            self._say("hint", report.hint(report.worst(results), args.checkpoint))
+        return status
+
+
+def _named(source: str, convert: Any, *arguments: Any) -> Any:
+    """Call `convert`, and put the source's name to its refusal."""
+    try:
+        return convert(*arguments)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+
+
+def _option(name: str, default: float) -> float:
+    try:
+        return float(PETSc.Options().getReal(name, default))
+    except PETSc.Error:
+        raise InputError(f"-{name} needs a number") from None

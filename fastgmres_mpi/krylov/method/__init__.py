@@ -1,0 +1,1 @@
+"""The method of Güttel and Pearson: outer loops, inner solvers, bases and their small problems."""

@@ -1,0 +1,1 @@
+"""LU factorisations with pivoting, by MUMPS, SuperLU_DIST or SciPy."""

@@ -1,0 +1,337 @@
+"""`auto` and `direct`: what they choose, when they change their minds, and how they end."""
+
+from contextlib import nullcontext
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import systems as s
+from petsc4py import PETSc
+from systems import WORLD, convection, cube, grid_laplacian, laplacian, norm, random
+
+import fastgmres_mpi
+from fastgmres_mpi.adapters.hooks import CHOOSER
+from fastgmres_mpi.auto import direct
+from fastgmres_mpi.auto.selector import SINGULAR
+from fastgmres_mpi.auto.structure import Structure
+from fastgmres_mpi.driver.hooks import Hooks, Snapshot
+from fastgmres_mpi.driver.solve import Driver
+from fastgmres_mpi.machine import memory
+from fastgmres_mpi.precond.direct import libraries
+
+AUTO = {"pc_type": "python", "pc_python_type": "fastgmres_mpi.Auto"}
+
+
+def saddle(m):
+    """Mixed Poisson, with a zero block."""
+    step = sp.diags([-1.0, 1.0], [-1, 0], (m + 1, m))
+    G = sp.vstack([sp.kron(step, sp.identity(m)), sp.kron(sp.identity(m), step)])
+    return sp.bmat([[sp.identity(G.shape[0]), G], [G.T, None]], "csr")
+
+
+def plant(m):
+    """Rows in no order and of every scale, so that the diagonal is all but empty."""
+    rng = np.random.default_rng(0)
+    A = sp.diags(10 ** rng.uniform(-2, 2, m * m)) @ convection(m)
+    return sp.csr_matrix(A)[rng.permutation(m * m)]
+
+
+def solved(A, b=None, **arguments):
+    b = random(A.shape[0]) if b is None else b
+    result = fastgmres_mpi.solve(A, b, comm=WORLD, **arguments)
+    assert result.converged, result
+    assert norm(b - A @ result.x) <= 1e-6 * norm(b)
+    assert (np.diff(result.history) <= 1e-9).all()
+    return result
+
+
+@pytest.fixture(params=["scipy", "mumps", "superlu_dist"])
+def library(request, monkeypatch):
+    """Leaves one library to factor with, and gives its name in the notes."""
+    package = request.param
+    if package != "scipy":
+        if not libraries.has(package):
+            pytest.skip(f"this PETSc has no {package}")
+        monkeypatch.setattr(direct, "_SUPERLU_OPERATION", 1e9)
+        monkeypatch.setattr(Structure, "lopsided", False)
+    monkeypatch.setattr(libraries, "has", lambda name: name == package)
+    return {"scipy": "on one rank", "mumps": "MUMPS", "superlu_dist": "SuperLU_DIST"}[package]
+
+
+@pytest.fixture
+def no_room(monkeypatch):
+    """The workspace of the solve itself is then the least."""
+    monkeypatch.setattr(memory, "available_bytes", lambda ranks: 20e6)
+
+
+@pytest.mark.parametrize(
+    "A, choice",
+    [
+        (convection(20), "direct"),
+        (cube(24), "ilu"),
+        (sp.kronsum(laplacian(300), laplacian(300)), "multilevel"),
+        (saddle(80), "direct"),
+        (plant(60), "direct"),
+    ],
+    ids=["small", "solid", "large", "saddle point", "plant"],
+)
+def test_the_choice_suits_the_structure_and_repeats(A, choice):
+    first, second = solved(A), solved(A)
+    assert first.pc == choice and "chosen, as" in first.pc_notes[-1]
+    assert (first.history, first.pc_notes) == (second.history, second.pc_notes)
+    assert WORLD.bcast(first.pc_notes) == first.pc_notes
+
+
+@pytest.mark.parametrize(
+    "A, dimension", [(convection(90), 2), (s.shuffled(convection(90)), 2), (cube(30), 3)]
+)
+def test_planes_are_told_from_solids(A, dimension):
+    assert Structure(s.to_mat(A)).dimension == dimension
+
+
+def test_it_moves_up_from_a_slow_start_and_keeps_its_gain():
+    result = solved(sp.kronsum(laplacian(200), laplacian(200)) - 0.1 * sp.identity(40000))
+    assert result.pc == "direct" and "ilu: it was slow" in result.pc_notes
+    assert "multilevel: the row sums show an indefinite operator" in result.pc_notes
+    assert [step.iteration for step in result.steps] == list(range(1, len(result.steps) + 1))
+    assert result.history[-2] < result.history[1] < 1
+
+
+def test_it_passes_over_an_ilu_that_fails(monkeypatch):
+    monkeypatch.setattr(direct, "direct", lambda A: [])
+    result = solved(sp.kron(convection(12), [[0, 1], [1, 0]], format="csr"))
+    assert result.pc != "ilu" and result.pc_notes[0] == "ilu: its set-up failed"
+
+
+def test_it_passes_over_an_ilu_that_does_harm():
+    """Its triangular solves grow exponentially along each line of the grid."""
+    line = sp.diags([-4.0, 2.0, 2.0], [-1, 0, 1], (24, 24))
+    windy = sp.kronsum(sp.kronsum(line, line), line) + sp.diags([7.0, -7.0], [-2, 2], (24**3,) * 2)
+    result = solved(windy)
+    assert result.pc != "ilu" and any(note.startswith("ilu: ") for note in result.pc_notes)
+
+
+@pytest.mark.parametrize(
+    "A", [convection(12), saddle(12), plant(12)], ids=["plain", "saddle", "plant"]
+)
+@pytest.mark.parametrize("name", ["direct", "lu"])
+def test_each_library_pivots_on_any_ranks(name, A, library):
+    b = random(A.shape[0])
+    result = solved(A, b, pc=name)
+    assert result.pc == name and library in result.pc_notes[0]
+    assert np.allclose(result.x, np.linalg.solve(A.toarray(), b), rtol=1e-6)
+
+
+@pytest.mark.parametrize("library", ["mumps"], indirect=True)
+def test_mumps_gets_more_workspace_when_it_asks(library, monkeypatch):
+    spares, factor = [], libraries.Mumps.factor
+
+    def cramped_at_first(self):
+        spares.append(self._F.getMumpsIcntl(14))
+        if len(spares) < 3:
+            raise libraries.Cramped("no room")
+        factor(self)
+
+    monkeypatch.setattr(libraries.Mumps, "factor", cramped_at_first)
+    assert library in solved(convection(20), pc="direct").pc_notes[-1]
+    assert spares == [60, 240, 960]
+
+
+@pytest.mark.parametrize("library", ["mumps"], indirect=True)
+def test_mumps_pivots_more_strictly_when_its_factors_fail(library, monkeypatch):
+    apply = libraries.Library.apply
+
+    def spoilt(self, pc, x, y):
+        apply(self, pc, x, y) if self._F.getMumpsCntl(1) > 0.1 else y.set(np.nan)
+
+    monkeypatch.setattr(libraries.Library, "apply", spoilt)
+    first, second = solved(convection(20), pc="direct").pc_notes
+    assert first == "direct (MUMPS): it gave values that are not finite"
+    assert second.startswith("direct (MUMPS, strict pivoting): chosen")
+
+
+def singular_systems():
+    empty_row = convection(30).tolil()
+    empty_row[450] = 0
+    twin_rows = convection(30).tolil()
+    twin_rows[450] = twin_rows[17]
+    return {
+        "Neumann": grid_laplacian(30),
+        "empty row": empty_row.tocsr(),
+        "twins": twin_rows.tocsr(),
+    }
+
+
+@pytest.mark.parametrize("name", singular_systems())
+def test_a_singular_system_is_solved_if_it_can_be_and_else_named(name, library):
+    A = singular_systems()[name]
+    solved(A, A @ random(900))
+    b = random(900) + 1
+    result = fastgmres_mpi.solve(A, b, comm=WORLD)
+    assert not result.converged and result.pc_notes[-1] == SINGULAR
+    assert result.matvecs < 1500 or library == "SuperLU_DIST"  # which can't tell
+    assert result.relative_residual <= 1
+    rounding = 1e-15 * norm(abs(A) @ abs(result.x))
+    assert abs(result.relative_residual * norm(b) - norm(b - A @ result.x)) <= rounding
+
+
+def test_a_tolerance_below_rounding_is_not_blamed_on_the_matrix():
+    result = fastgmres_mpi.solve(convection(30), random(900), comm=WORLD, rtol=1e-19)
+    assert result.reason == "DIVERGED_BREAKDOWN" and result.relative_residual < 1e-14
+    assert len(result.pc_notes) == 1
+
+
+def test_factors_that_do_not_fit_are_never_begun(no_room, monkeypatch):
+    monkeypatch.setattr(direct.Direct, "set_up", lambda self, pc: pytest.fail("it was begun"))
+    A, b = cube(30), random(27000)
+    result = fastgmres_mpi.solve(A, b, comm=WORLD, pc="direct")
+    assert result.reason == "DIVERGED_PC_FAILED" and not result.x.any()
+    assert result.pc_notes and all("MB on a rank" in note for note in result.pc_notes)
+    assert solved(A, b).pc == "ilu"
+
+
+def test_a_plant_whose_band_would_not_fit_is_factored_with_a_bound_on_fill(no_room):
+    result = solved(plant(60))
+    assert "SuperLU on one rank" in result.pc_notes[-1] and result.outer_iterations <= 3
+
+
+def test_a_pattern_that_is_singular_is_named():
+    A = sp.random(2000, 2000, 1.5e-3, format="csr", random_state=0)
+    result = fastgmres_mpi.solve(A, random(2000), comm=WORLD)
+    assert not result.converged and result.pc_notes[-1] == SINGULAR
+    assert result.matvecs < 1500
+
+
+def test_a_bad_option_for_the_chosen_one_is_refused_by_name():
+    name = "sub_pc_type" if WORLD.size > 1 else "pc_factor_mat_ordering_type"
+    with s.options({name: "bogus"}), pytest.raises(fastgmres_mpi.InputError, match="bogus"):
+        solved(cube(24))
+
+
+class Watch(Hooks):
+    def __init__(self, left):
+        self.left, self.titles = left, []
+
+    def seconds_left(self):
+        return self.left
+
+    def setting_up(self, title):
+        self.titles.append(title)
+        return nullcontext()
+
+
+def drive(A, pc="auto", **arguments):
+    driver = Driver(mat := s.to_mat(A), pc=pc)
+    result = driver.solve(s.to_vec(random(A.shape[0]), mat), mat.createVecRight(), **arguments)
+    driver.destroy()
+    return result
+
+
+def test_a_factorisation_is_announced_and_not_begun_without_time_for_it():
+    assert drive(cube(24), "direct", hooks=(watch := Watch(1e9))).converged
+    assert watch.titles[-1].startswith("direct (")
+    late = drive(cube(24), "direct", hooks=Watch(0 if WORLD.rank == 0 else 1e9))
+    assert late.reason == "STOPPED" and late.relative_residual == 1
+
+
+def test_a_stop_during_a_factorisation_still_gets_its_step():
+    watch = Watch(1e9)
+    watch.wants_stop = lambda: watch.titles[-1].startswith("direct (")
+    result = drive(cube(24), "direct", hooks=watch)
+    assert result.converged and result.outer_iterations == 1
+
+
+@pytest.mark.parametrize("name", ["jacobi", "multilevel", "direct"])
+def test_a_resumed_solve_begins_with_its_earlier_choice(name):
+    rows = s.to_mat(A := cube(20)).getLocalSize()[0]
+    result = drive(A, resume=Snapshot(np.zeros(rows, PETSc.ScalarType), name, 0, ()))
+    assert result.converged and result.pc == name
+
+
+def make_ksp(mat, side, **petsc):
+    return s.make_ksp(mat, side, **AUTO, **petsc)
+
+
+@pytest.mark.parametrize("side", s.SIDES)
+@pytest.mark.parametrize("A", [saddle(20), cube(24)], ids=["saddle point", "solid"])
+def test_the_pc_serves_either_side_with_the_true_norm(A, side):
+    b = random(A.shape[0])
+    found = s.run(make_ksp(s.to_mat(A), side), b, x0=1e-3 * b)
+    s.assert_solves(A, b, found)
+    assert found.norm == pytest.approx(norm(b - A @ found.x), rel=1e-3, abs=1e-13 * norm(b))
+    assert len(found.history) == found.iterations + 1
+
+
+def test_factors_of_another_matrix_may_be_slow_without_having_failed():
+    A, b = plant(20), random(400)
+    rough = sp.diags(np.random.default_rng(0).uniform(1, 30, 400)) @ A
+    ksp = s.make_ksp(s.to_mat(A), "right", pmat=s.to_mat(rough), **AUTO)
+    s.assert_solves(A, b, s.run(ksp, b))
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+@pytest.mark.parametrize("A", [laplacian(2), saddle(12), cube(24)], ids=["two", "saddle", "solid"])
+def test_scale_and_ranks_without_rows_change_nothing(A, scale):
+    counts = [0] * (WORLD.size - 1) + [A.shape[0]]
+    b = random(A.shape[0])
+    result = fastgmres_mpi.solve(s.to_mat(scale * A, counts=counts), b)
+    assert result.converged and norm(b - scale * A @ result.x) <= 1e-6 * norm(b)
+
+
+def test_the_pc_removes_a_null_space_on_the_left():
+    mat, b = s.to_mat(A := grid_laplacian(30)), random(900)
+    mat.setNullSpace(PETSc.NullSpace().create(constant=True, comm=WORLD))
+    found = s.run(make_ksp(mat, "left"), b := b - b.mean())
+    s.assert_solves(A, b, found)
+    assert abs(found.x.mean()) < 1e-10
+
+
+def test_the_pc_serves_transpose_solves(library):
+    ksp, b = make_ksp(s.to_mat(plant(20)), "left"), random(400)
+    s.assert_solves(plant(20).T, b, s.run(ksp, b, transposed=True))
+    ksp.destroy()  # PETSc 3.18 frees a grid twice if two SuperLU_DIST factors live at once
+
+
+def test_the_pc_remembers_its_choice_and_its_ordering(library, monkeypatch):
+    ksp = make_ksp(mat := s.to_mat(A := saddle(12)), "right")
+    s.run(ksp, b := random(A.shape[0]))
+    monkeypatch.setattr(direct.Direct, "look_closer", None)
+    for factor in (2, 3):
+        mat.diagonalScale(s.to_vec(scales := np.linspace(1, factor, len(b)), mat))
+        found = s.run(ksp, b)
+        s.assert_solves(A := sp.diags(scales) @ A, b, found)
+        assert found.iterations == 1
+    assert library in ksp.getPC().getAttr(CHOOSER).notes[-1]
+    ksp.destroy()
+
+
+@pytest.mark.parametrize("bad", [0, np.nan], ids=["singular", "not finite"])
+def test_the_pc_recovers_from_a_bad_matrix(bad):
+    A, b = convection(30), random(900)
+    spoilt = A.copy()
+    spoilt.data[slice(*A.indptr[450:452])] = bad
+    ksp = make_ksp(mat := s.to_mat(spoilt), "right")
+    assert s.run(ksp, b).reason < 0 and s.run(ksp, 2 * b).reason < 0
+    s.to_mat(A).copy(mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    s.assert_solves(A, b, found := s.run(ksp, b))
+    assert found.iterations == 1
+
+
+@pytest.mark.parametrize("A", [saddle(20), cube(24)], ids=["saddle point", "solid"])
+def test_the_pc_serves_gmres_and_says_what_it_chose(A, tmp_path):
+    mat, b = s.to_mat(A), random(A.shape[0])
+    ksp = make_ksp(mat, "right", ksp_type="gmres")
+    ksp.solve(s.to_vec(b, mat), x := mat.createVecRight())
+    assert norm(b - A @ s.whole(x)) <= 1e-7 * norm(b)
+    path = WORLD.bcast(tmp_path / "view.txt")
+    ksp.view(viewer := PETSc.Viewer().createASCII(str(path), comm=WORLD))
+    viewer.destroy()
+    WORLD.Barrier()
+    assert ": chosen, as" in path.read_text()
+
+
+@pytest.mark.parametrize("kind", ["dense", "baij"])
+def test_other_formats_are_factored_too(kind, library):
+    mat = s.to_mat(A := saddle(6)).convert(kind)
+    result = fastgmres_mpi.solve(mat, b := random(A.shape[0]))
+    assert result.pc == "direct" and norm(b - A @ result.x) <= 1e-6 * norm(b)
