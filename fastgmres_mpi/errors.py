@@ -2,6 +2,7 @@
 
 import functools
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -22,6 +23,8 @@ def named_in_c(hook: Callable[..., None]) -> Callable[..., None]:
             everywhere = isinstance(error, InputError)
             if not (sys._getframe().f_back or (everywhere and obj.getComm().rank)):
                 print(f"fastGMRES: {error}", file=sys.stderr, flush=True)
+            elif not sys._getframe().f_back:
+                time.sleep(1)  # or this rank's abort could end rank 0 before it has printed
             raise
 
     return call

@@ -12,7 +12,7 @@ from .adapters import options as known
 from .adapters.engine import Engine
 from .errors import InputError, named_in_c
 from .krylov.records import Step
-from .petsc import compat, registry
+from .petsc import compat, internals, registry
 from .petsc.events import events
 from .petsc.vectors import write
 
@@ -77,14 +77,14 @@ class FastGMRES:
         if not self._engine:
             return np.empty(0, complex)
         with np.errstate(all="ignore"), self._engine.system.phase("Deflate"):
-            return self._engine.solver.space.ritz_values()
+            return self._engine.workspace.space.ritz_values()
 
     # PETSc calls the rest.
 
     def create(self, ksp: PETSc.KSP) -> None:
         events()
         registry.allow_no_norm(ksp)
-        registry.supply_solution_vector(ksp)
+        internals.supply_solution_vector(ksp)
         compat.live_ksps[id(self)] = ksp.handle
 
     @named_in_c
@@ -122,7 +122,7 @@ class FastGMRES:
             raise InputError("with this PETSc, KSPBuildSolution needs a vector")
         if self._engine and self._solving:
             with np.errstate(all="ignore"):
-                write(self._engine.solver.current(), x)
+                write(self._engine.workspace.iterates.current(), x)
         elif x != ksp.getSolution():
             ksp.getSolution().copy(x)
 
@@ -132,7 +132,7 @@ class FastGMRES:
         lines = [f"{name}: {value}" for name, value in self.settings.items()]
         lines.append(f"kernel: {native.describe()}")
         if self._engine:
-            budget = self._engine.solver.budget
+            budget = self._engine.workspace.budget
             lines.append(f"restart after {budget.cycle} outer steps, keeping {budget.keep}")
             lines.append(
                 f"last solve: {len(self.steps)} outer steps, {self.matvecs} matvecs, "

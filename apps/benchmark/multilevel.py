@@ -13,9 +13,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fastgmres_mpi import FastGMRES, Multilevel
+from fastgmres_mpi.adapters.pc import PythonPC
 from fastgmres_mpi.cli.cases import load
 from fastgmres_mpi.petsc.assembly import vector_from_rows
-from fastgmres_mpi.petsc.multilevel import Cycles
 
 COMM = MPI.COMM_WORLD
 
@@ -43,7 +43,7 @@ def ours(A, b):
     pc.setType("python")
     pc.setPythonContext(Multilevel())
     first, solving = solve(ksp, A, b)
-    held = COMM.allreduce(Cycles.of(pc).hierarchy.nbytes)
+    held = COMM.allreduce(PythonPC.preconditioner_of(pc).nbytes)
     index = np.dtype(PETSc.IntType).itemsize
     copy = A.getInfo()["nz_used"] * (index + b.array_r.itemsize) + A.size[0] * index
     A.scale(1.1)

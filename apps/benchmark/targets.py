@@ -14,7 +14,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fastgmres_mpi import FastGMRES, problems
-from fastgmres_mpi.adapters.hooks import Controls
+from fastgmres_mpi.adapters.controls import Controls
 from fastgmres_mpi.cli.system import load
 from fastgmres_mpi.krylov.method import arnoldi, nested, space
 from fastgmres_mpi.petsc import assembly

@@ -3,27 +3,28 @@
 import dataclasses
 import math
 import warnings
-from contextlib import ExitStack
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .. import native
+from ..auto.selector import Selector
 from ..errors import InputError
-from ..krylov.observer import Ending, Test
+from ..krylov import recovery
+from ..krylov.iteration import Iteration
+from ..krylov.observer import Test
 from ..krylov.policy import budget
-from ..krylov.records import Step
+from ..krylov.records import Diagnosis, Ending, Step
 from ..krylov.settings import Settings
-from ..krylov.solver import Solver
 from ..krylov.system import Change
+from ..krylov.workspace import Workspace
 from ..machine.reductions import Reducer
 from ..petsc.vectors import read, write
-from .hooks import CHOOSER, CONTROLS, Chooser, Controls
+from .controls import CONTROLS, Controls
 from .observer import KspObserver, describe
+from .pc import PythonPC
 from .system import PetscSystem
-
-_SETBACKS = Ending.GAVE_WAY, Ending.STALLED, Ending.NOT_FINITE
 
 
 class Engine:
@@ -37,7 +38,7 @@ class Engine:
             wanted, self.system, self.reducer
         )
         self.settings = dataclasses.replace(wanted, max_vectors=vectors)
-        self.solver = Solver(self.system, self.reducer, self.settings)
+        self.workspace = Workspace(self.system, self.reducer, self.settings)
         self.steps: list[Step] = []
         self.ending: Ending | None = None
         self._uncounted = self.reducer.count
@@ -55,81 +56,86 @@ class Engine:
         self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool, monitor: bool
     ) -> None:
         _check_side(ksp)
-        controls = ksp.getAttr(CONTROLS) or Controls()
-        controls.engine = self
-        self.steps, self._clean = [], False
+        self.steps, self._clean, reducer = [], False, self.reducer
+        solve, iterates = _Solve(self, ksp, b, transposed, monitor), self.workspace.iterates
+        reducer.begin(solve.controls.requests)
+        reducer.count, self._uncounted, self.system.products = self._uncounted, 0, 0
+        # Overflow is an expected way for an inner basis to end, and the outer loop checks for it.
+        with np.errstate(all="ignore"):
+            try:
+                self.ending = solve.run(x)
+            finally:
+                self.system.release()
+        if math.isfinite(iterates.best_norm):
+            write(iterates.best, x)
+        solve.observer.conclude(self.ending, iterates.best_norm)
+        self._clean = self.ending is not Ending.NOT_FINITE
+
+    def destroy(self) -> None:
+        self.system.destroy()
+
+
+class _Solve:
+    """Holds the user's objects for one solve, and offers `recovery.Alternatives`."""
+
+    def __init__(
+        self, engine: Engine, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool, monitor: bool
+    ) -> None:
+        self._workspace, self._system = engine.workspace, engine.system
+        self._operands = ksp, b, transposed, (errors := dict(np.geterr()))
+        self._weights: NDArray | None = None
+        self.controls = controls = ksp.getAttr(CONTROLS) or Controls()
+        ours = PythonPC.preconditioner_of(ksp.getPC())
+        self._selector = ours if isinstance(ours, Selector) else None
 
         def on_step(step: Step) -> None:
-            self.steps.append(step)
+            engine.steps.append(step)
             if monitor:
                 PETSc.Sys.Print("  " * ksp.getTabLevel() + describe(step), comm=ksp.getComm())
             controls.on_step(step)
 
-        def bind() -> Change:
-            return self.system.bind(ksp, b, transposed, errors, chooser and chooser.pc, weights)
+        self.observer = KspObserver(
+            ksp, engine.reducer, errors, on_step, controls.save, self._selector
+        )
 
-        def with_other_preconditioners(ending: Ending) -> Ending:
-            while chooser and ending in _SETBACKS and self._move_on(chooser, ending, controls):
-                ending = self.solver.go_on(observer, bind(), chooser.singular)
-            return ending
+    def run(self, x: PETSc.Vec) -> Ending:
+        ksp, _, transposed, _ = self._operands
+        if self._selector and transposed:
+            self._selector.require_transpose()
+        change, has_guess = self._bind(), ksp.getInitialGuessNonzero()
+        if has_guess:
+            read(x, self._workspace.iterates.best)
+        start = has_guess, change, self.controls.directions
+        iteration = Iteration(self._workspace, self.observer, self._selector, *start)
+        return recovery.solve(iteration, self)
 
-        weights: NDArray | None = None
-        chooser: Chooser | None = ksp.getPC().getAttr(CHOOSER)
-        errors, reducer = dict(np.geterr()), self.reducer
-        observer = KspObserver(ksp, reducer, errors, on_step, controls.save, chooser)
-        reducer.begin(controls.wishes)
-        reducer.count, self._uncounted, self.system.products = self._uncounted, 0, 0
-        # Overflow is an expected way for an inner basis to end, and the outer loop checks for it.
-        with np.errstate(all="ignore"), ExitStack() as stack:
-            stack.callback(self.system.release)
-            if chooser:
-                ksp.getPC().setUp()  # PETSc may leave that to the first application
-                stack.callback(chooser.end)
-                chooser.steering = True
-                chooser.begin(ksp.getPC(), controls, transposed)
-            change, has_guess = bind(), ksp.getInitialGuessNonzero()
-            if has_guess:
-                read(x, self.solver.best)
-            ending = self.solver.solve(has_guess, observer, change, controls.directions)
-            ending = with_other_preconditioners(ending)
-            if (weights := self._another_norm(ending, observer, controls)) is not None:
-                self.system.release()
-                ending = self.solver.go_on_in_another_norm(observer, bind())
-                ending = with_other_preconditioners(ending)
-            self.ending = (chooser and ending is Ending.GAVE_WAY and chooser.failure) or ending
-        if math.isfinite(self.solver.best_norm):
-            write(self.solver.best, x)
-        observer.conclude(self.ending, self.solver.best_norm)
-        self._clean = self.ending is not Ending.NOT_FINITE
+    def switch_preconditioner(self, diagnosis: Diagnosis, spent: int, to_go: float) -> bool:
+        def make_room() -> None:
+            self._system.drop_packing()
+            self._workspace.release()
 
-    def _another_norm(
-        self, ending: Ending, observer: KspObserver, controls: Controls
-    ) -> NDArray | None:
-        """Weights on the rows of b - A x, where the KSP's norm has proved blind or mere noise."""
-        if ending is Ending.JUDGED and observer.content:
-            return controls.weigh(self.solver.best)
-        if ending is Ending.STALLED and observer.test is Test.TOLERANCE:
-            return self.system.weights_for_singular_pc(self.solver.best)
-        return None
+        assert self._selector
+        self._system.release()
+        self.controls.save()  # the next set-up may be long
+        switched = self._selector.switch(diagnosis, spent, to_go, make_room)
+        self._bind()
+        return switched
 
-    def _move_on(self, chooser: Chooser, ending: Ending, controls: Controls) -> bool:
-        if chooser.failure or not math.isfinite(self.solver.best_norm):
-            return False
-        relative = self.solver.best_norm / self.solver.reference()
-        self.system.release()
-        controls.save()  # the next set-up may be long
-        return chooser.move_on(ending, relative, self._make_room)
+    def change_norm(self, judged: bool) -> bool:
+        """Weight the rows of b - A x, where the KSP's norm hides some rows or is mere noise."""
+        x, weights = self._workspace.iterates.best, None
+        if self._weights is None and judged and self.observer.converged:
+            weights = self.controls.weigh(x)
+        elif self._weights is None and not judged and self.observer.test is Test.TOLERANCE:
+            weights = self._system.weights_for_singular_pc(x)
+        if weights is not None:
+            self._weights = weights
+            self._system.release()
+            self._bind()
+        return weights is not None
 
-    def _make_room(self) -> None:
-        """A new workspace has touched no page, and holds no NaN."""
-        self.system.drop_packing()
-        take_over = self.solver.hand_over()
-        del self.solver
-        self.solver = Solver(self.system, self.reducer, self.settings)
-        take_over(self.solver)
-
-    def destroy(self) -> None:
-        self.system.destroy()
+    def _bind(self) -> Change:
+        return self._system.bind(*self._operands, self._weights)
 
 
 def _check_side(ksp: PETSc.KSP) -> None:

@@ -1,23 +1,22 @@
 """Does for a KSP what PETSc leaves to a Python solver: test, history, monitors, reason."""
 
-import math
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..krylov.observer import Ending, Test
-from ..krylov.records import Step
+from ..auto.selector import Selector
+from ..krylov.observer import Test
+from ..krylov.records import Ending, Step
 from ..machine.alike import power
 from ..machine.reductions import Reducer
-from ..petsc import compat
-from .hooks import Chooser
+from ..petsc import compat, internals
 from .system import under
 
 Reason = PETSc.KSP.ConvergedReason
 
 _SQUARABLE = power(float(np.finfo(PETSc.RealType).tiny), 0.45)
-_NEAR = 1.002
 _TESTS = {
     compat.function("KSPConvergedDefault"): Test.TOLERANCE,
     compat.function("KSPConvergedSkip"): Test.COUNT,
@@ -27,12 +26,11 @@ _REASONS = {
     Ending.EXACT: Reason.CONVERGED_ATOL,
     Ending.MAX_IT: Reason.DIVERGED_MAX_IT,
     Ending.STOPPED: Reason.DIVERGED_MAX_IT,
-    Ending.STALLED: Reason.DIVERGED_BREAKDOWN,
-    Ending.GAVE_WAY: Reason.DIVERGED_BREAKDOWN,
+    Ending.STAGNATED: Reason.DIVERGED_BREAKDOWN,
     Ending.NO_PRECONDITIONER: compat.DIVERGED_PC_FAILED,
 }
 # For a caller who asked only for some work, no more of it can be done.
-_ALL_DONE = Ending.MAX_IT, Ending.STALLED
+_ALL_DONE = Ending.MAX_IT, Ending.STAGNATED
 
 
 class KspObserver:
@@ -45,9 +43,9 @@ class KspObserver:
         errors: dict,
         on_step: Callable[[Step], None],
         save: Callable[[], None],
-        chooser: Chooser | None,
+        selector: Selector | None,
     ) -> None:
-        self._chooser = chooser
+        self._selector = selector
         self._ksp, self._reducer, self._on_step, self.save = ksp, reducer, on_step, save
         self._verdict = 0
         self._rtol, self._atol, _, _ = ksp.getTolerances()
@@ -65,7 +63,7 @@ class KspObserver:
         return self._ksp.getTolerances()[3]
 
     @property
-    def content(self) -> bool:
+    def converged(self) -> bool:
         """Whether the last verdict was that the solve has converged."""
         return self._verdict > 0
 
@@ -74,7 +72,8 @@ class KspObserver:
             return self.judge(0, norm), 0.0
         if reference and self.test is Test.TOLERANCE:
             judged = self.judge(0, norm)
-            if _SQUARABLE < (tol := self._find_tolerance()) < self._rtol / _SQUARABLE:
+            tol = internals.default_tolerance(self._test, _SQUARABLE)
+            if tol and tol < self._rtol / _SQUARABLE:
                 return judged, tol
         size = reference() if reference else norm
         tol = max(self._rtol * size, self._atol)
@@ -87,26 +86,13 @@ class KspObserver:
         self._ksp.setResidualNorm(norm)
         return False, tol
 
-    def _find_tolerance(self) -> float:
-        """PETSc's own test has paid an application for b's norm, and bisection reads it off."""
-        low, high = _SQUARABLE, 1 / _SQUARABLE
-        while high > _NEAR * low:
-            middle = math.sqrt(low) * math.sqrt(high)
-            low, high = (middle, high) if self._test(1, middle) > 0 else (low, middle)
-        return low
-
     def judge(self, iteration: int, norm: float) -> bool:
         self._ksp.setIterationNumber(iteration)
         self._ksp.setResidualNorm(norm)
-        self._verdict = self._test(iteration, norm)
+        # At iteration 0 a test may apply the PC to b. Under a selector, the norm is that of b.
+        with self._selector.bypassed() if self._selector and not iteration else nullcontext():
+            self._verdict = self._test(iteration, norm)
         return self._verdict != 0
-
-    def restless(self, products: int, norm: float, tol: float) -> bool:
-        chooser = self._chooser
-        return bool(chooser and (chooser.failure or chooser.restless(products, norm, tol)))
-
-    def owes_step(self) -> bool:
-        return bool(self._chooser and self._chooser.owes_step)
 
     def report(self, iteration: int, norm: float, step: Step | None) -> None:
         self._ksp.logConvergenceHistory(norm)
@@ -118,7 +104,7 @@ class KspObserver:
         reason = _REASONS.get(ending, self._verdict)
         if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS) and ending in _ALL_DONE:
             reason = Reason.CONVERGED_ITS
-        elif ending is Ending.STALLED and self._ksp.getTabLevel():
+        elif ending is Ending.STAGNATED and self._ksp.getTabLevel():
             # Inside another solver. Of all failures, PETSc lets only this one keep its x.
             reason = Reason.DIVERGED_MAX_IT
         if ending is Ending.NOT_FINITE:

@@ -9,28 +9,29 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from .. import native
+from ..auto.selector import Selector
 from ..errors import InputError
 from ..krylov.system import Change, Maps
 from ..machine.reductions import Reducer
 from ..machine.threads import one_blas_thread
 from ..native.dense import divide
-from ..petsc import compat
+from ..petsc import compat, pcs
 from ..petsc.events import events
-from ..petsc.multilevel import Cycles
-from ..petsc.rows import ASSEMBLED
+from ..petsc.rows import ASSEMBLED, nonzeros, pattern_state
 from ..petsc.vectors import read
+from ..precond.base import Preconditioner, Usage
 from ..sparse.packed import PackedOperator
-from . import blocks
 from .chains import Chains, VecMap, in_c, lends
-from .packing import Packing, stand_in
+from .packing import Packing, copy_for
+from .pc import PythonPC
 from .weighting import Weighting
 
 Side = PETSc.PC.Side
 
 _BLAS_PHASES = {"Deflate"} if native.compiled else {"Deflate", "Orthog"}
 # Entries a row, assumed of a shell matrix; and how many times as many a solver reads.
-_STENCIL, _DEAR = 7, 10
-_DEAR_MATS = "mffd", "schurcomplement"
+_STENCIL, _EXPENSIVE = 7, 10
+_EXPENSIVE_MATS = "mffd", "schurcomplement"
 # A vector whose product is this far below that of b is a null vector to working precision.
 _ANNULLED = 1e-12
 # A copy in single precision gains nothing on a PETSc that is in single precision itself.
@@ -63,9 +64,10 @@ class PetscSystem:
         self.products, self.compiled = 0, reducer.everywhere(native.compiled)
         self._reducer, self._chains = reducer, Chains(b, x, len(Maps._fields))
         self._packing: Packing | None = None
-        self._cycles: Cycles | None = None
+        self._ours: Preconditioner | None = None
         self._weighting: Weighting | None = None
         self._state: tuple = (), ()
+        self._lagged = False
         self.maps: Maps | None = None
 
     @staticmethod
@@ -74,22 +76,17 @@ class PetscSystem:
         return b.getType(), x.getType(), lends(b), lends(x), b.getOwnershipRanges().tobytes()
 
     def bind(
-        self,
-        ksp: PETSc.KSP,
-        b: PETSc.Vec,
-        transposed: bool,
-        errors: dict,
-        chosen: PETSc.PC | None,
-        weights: NDArray | None,
+        self, ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool, errors: dict, weights: NDArray | None
     ) -> Change:
         """Take the operators for one solve.
 
-        A `chosen` PC stands in for the KSP's. It goes on the right, so that the norm outlasts it.
-        With `weights` any PC does, and the norm is that of b - A x with its rows so weighted.
+        A selector is applied on the right, so that the norm is the same whatever it chooses. With
+        `weights` any PC is, and the norm is that of b - A x with its rows so weighted.
         """
-        (A, P), asked = ksp.getOperators(), ksp.getPCSide()
-        pc, weighted = chosen or ksp.getPC(), weights is not None
-        side = Side.RIGHT if chosen or weighted else asked
+        (A, P), asked, pc = ksp.getOperators(), ksp.getPCSide(), ksp.getPC()
+        self._ours = ours = PythonPC.preconditioner_of(pc)
+        side = Side.RIGHT if isinstance(ours, Selector) or weights is not None else asked
+        lagged, pc = compat.is_lagged(pc), (ours and ours.petsc_pc) or pc
         self._A, self._b, self._pc, self._errors = A, b, pc, errors
         self._side, self._transposed = side, transposed
         self._multiply: VecMap = A.multTranspose if transposed else A.mult
@@ -97,10 +94,10 @@ class PetscSystem:
         if weights is not None:
             self._weighting = Weighting(weights, b, self._right)
             self._left, self._right = self._weighting.left, self._right and self._weighting.right
-        self._cycles, self.chosen = Cycles.of(pc), bool(chosen)
-        self.strong = bool(self._cycles or (chosen and chosen.getType() == "python"))  # or factors
-        self._uncounted = self._cycles.reductions if self._cycles else 0
-        change = self._notice_change(A, P, pc)
+        self.strong, self.linear = bool(ours and ours.strong), ours.linear if ours else None
+        self.exact = bool(ours and ours.exact and A == P)
+        self._uncounted = ours.reductions if ours else 0
+        change = self._notice_change(A, P, pc, lagged)
         if self._foreign:
             self._multiply = under(errors, self._multiply)
             self._left, self._right = (M and under(errors, M) for M in (self._left, self._right))
@@ -108,12 +105,12 @@ class PetscSystem:
 
     def release(self) -> None:
         """End a solve, so that nothing here keeps the user's objects alive."""
-        if self._cycles:
-            self._reducer.count += self._cycles.reductions - self._uncounted
+        if self._ours:
+            self._reducer.count += self._ours.reductions - self._uncounted
         self._A = self._b = self._pc = self._left = self._right = None
         if self._weighting:
             self._weighting.destroy()
-        self._null_space = self._cycles = self._weighting = None
+        self._null_space = self._ours = self._weighting = None
         vars(self).pop("_multiply", None)
 
     def phase(self, name: str) -> AbstractContextManager:
@@ -160,15 +157,15 @@ class PetscSystem:
             raise PETSc.Error(error)
 
     def let_vary(self, allowed: bool) -> None:
-        if self._cycles:
-            self._cycles.flexible = allowed and self._side == Side.RIGHT
+        if self._ours:
+            self._ours.set_usage(Usage(flexible=allowed and self._side == Side.RIGHT))
 
     def weights_for_singular_pc(self, x: NDArray) -> NDArray | None:
         """A left PC that solves a singular problem blows rounding errors up into a null vector.
 
         Its norm is then noise. These weights put b - A x on the same scale, to stand in for it.
         """
-        if not (self.dear and self.on_left):
+        if not (self.expensive and self.on_left):
             return None
         assert self._left
         b, u, v = np.empty((3, self.length), self.dtype)
@@ -184,8 +181,8 @@ class PetscSystem:
         singular = gain(self._left, u, v) > 0 and gain(self._product, v, u) < _ANNULLED * usual
         return np.full(self.length, weight) if singular and 0 < weight < math.inf else None
 
-    def packing_cost(self) -> float:
-        return self._packing.cost if self._packing else math.inf
+    def packing_cost(self, horizon: float) -> float | None:
+        return self._packing.cost(horizon) if self._packing else None
 
     def packed(self, horizon: float) -> PackedOperator | None:
         assert self._packing
@@ -199,35 +196,37 @@ class PetscSystem:
         if self._packing:
             self._packing.free()
 
-    def _notice_change(self, A: PETSc.Mat, P: PETSc.Mat, pc: PETSc.PC) -> Change:
+    def _notice_change(self, A: PETSc.Mat, P: PETSc.Mat, pc: PETSc.PC, lagged: bool) -> Change:
         sides = self._side, self._transposed, self._projects, bool(self._weighting)
-        patterns = compat.pattern_state(A), A == P or compat.pattern_state(P)
-        state = (patterns, compat.identity(pc), pc.getType(), sides), (A.stateGet(), P.stateGet())
+        patterns = pattern_state(A), A == P or pattern_state(P)
+        kind = compat.identity(pc), pc.getType(), self._ours and [*self._ours.walk()]
+        state = (patterns, kind, sides), (A.stateGet(), P.stateGet())
         differs = [new != old for new, old in zip(state, self._state, strict=True)]
         self._state, (anew, values) = state, self._reducer.totals(*differs)
+        # PETSc doesn't tell when it rebuilds a lagged PC, or when a matrix-free operator changes.
+        values, self._lagged = values or (self._lagged and not lagged), lagged
         if anew:
             self._survey(A, pc)
             return Change.ALL
-        # Neither a matrix-free operator nor a lagged PC tells PETSc when it changes.
         if (packing := self._packing) and packing.operator:
-            values = values or not packing.follows(pc, self._apply_pc)
+            values = values or (lagged and not packing.matches(pc, self._apply_pc))
             if values:
                 packing.operator = None
         return Change.VALUES if values or A.getType() not in ASSEMBLED else Change.NONE
 
     def _survey(self, A: PETSc.Mat, pc: PETSc.PC) -> None:
-        """What a product costs, and how it can be taken."""
+        """Find what a product costs, and how it can be taken."""
         pc.setUp()  # PETSc may leave that to the first application
-        assembled, inner = A.getType() in ASSEMBLED, blocks.inner_pc(pc)
-        in_A = (
-            A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] if assembled else _STENCIL * self.length
-        )
-        in_pc, kind = inner and blocks.entries(inner), stand_in(pc, inner)
+        assembled, inner = A.getType() in ASSEMBLED, pcs.inner_pc(pc)
+        in_A = nonzeros(A) if assembled else _STENCIL * self.length
+        in_pc = self._ours.cost if self._ours else inner and pcs.entries(inner)
+        kind = copy_for(pc, inner)
         local = in_A, in_pc or 0, in_pc is None, kind is None
         in_A, in_pc, unknown, unlike = self._reducer.totals(*local)
-        self.dear = bool(unknown) or A.getType() in _DEAR_MATS
-        self.entries = ((_DEAR if self.dear else 1) * in_A + in_pc) / max(self.size, 1)
-        self._foreign = self.dear or not assembled  # it may run the user's Python
+        unknown = unknown or A.getType() in _EXPENSIVE_MATS
+        self.expensive = bool(unknown or self.strong)
+        self.entries = ((_EXPENSIVE if unknown else 1) * in_A + in_pc) / self._reducer.comm.size
+        self._foreign = bool(unknown) or not assembled  # it may run the user's Python
         self.preconditioned = pc.getType() != "none"
         self.on_left = bool(self._left and not self._right)
 
@@ -236,7 +235,7 @@ class PetscSystem:
         if not self.compiled or self._side == Side.SYMMETRIC or self._projects or self._weighting:
             return
         if kind and assembled and not (unlike or self._transposed) and _IN_DOUBLE:
-            self._packing = Packing(kind, self._reducer, (in_A + in_pc) / self._reducer.comm.size)
+            self._packing = Packing(kind, self._reducer, self.entries)
         if self._chains.lend:
             suffix, chains = "Transpose" * self._transposed, self._chains
             M, product = in_c("PCApply" + suffix, pc), in_c("MatMult" + suffix, A)

@@ -1,8 +1,4 @@
-"""The preconditioners that `auto` may use, each with its price.
-
-A price is counted work, in seconds of the benchmark machine, set by hand from timings of
-the systems of docs/performance.md. Only ratios matter, and only roughly.
-"""
+"""The preconditioners that `auto` may use, each with an estimate of its cost in seconds."""
 
 import math
 from typing import Any
@@ -10,154 +6,129 @@ from typing import Any
 from petsc4py import PETSc
 
 from .. import native
-from ..errors import InputError, on_all_ranks
+from ..costs import COSTS, StepCosts
+from ..krylov.progress import HOPELESS
 from ..machine import memory
 from ..machine.alike import power
 from ..machine.node import ranks_on_node
-from ..petsc import compat, pcs
-from ..precond.base import Unfit
+from ..notes import Cause
+from ..precond.base import Preconditioner, Unfit
+from ..precond.builtin import Builtin
+from ..precond.multilevel.multigrid import Multigrid
 from .structure import Structure
 
-# PETSc's errors for a zero pivot, and for a gap in the diagonal.
-_UNFACTORABLE = 71, 73
-# Seconds for each of a rank's nonzeros and for Python: to set up, and for a product. Then the
-# products that a solve may take, over ILU's; and a factor for how often it fails.
-_ONE_LEVEL = {
-    "ilu": ((80e-9, 3e-3), (1.5e-9, 40e-6), 1, 1.5),
-    "jacobi": ((30e-9, 2e-3), (0.8e-9, 30e-6), 3, 4),
-    "none": ((30e-9, 2e-3), (0.8e-9, 30e-6), 3, 5),
-}
-# A zero on the diagonal makes each of those this many times less likely to serve.
-_ZEROS_DOUBT = 3
-# Constants have a negative energy, and so have this many of the smoothest modes, roughly.
+# For each one-level method: a solve's products over ILU's, and a penalty for how often it fails.
+_ONE_LEVEL = {"ilu": (1, 1.5), "jacobi": (3, 4), "none": (3, 5)}
+# ILU takes max(80, 0.8 sqrt(n)) products on a diffusion-like system, and 80 on others.
+_ILU_PRODUCTS = 80, 0.8
+# The penalty on a one-level method: with zeros on the diagonal, where multigrid was slow, and where
+# a stronger one converged slowly.
+_WITH_ZEROS, _AFTER_MULTIGRID, _AFTER_ONE_LEVEL = 3, 3, 10
+# Multigrid's likely cycles. Its penalty depends on whether the row sums are near zero.
+_CYCLES, _MULTIGRID_PENALTY = 20, {True: 1.3, False: 2}
+# Multigrid fails if about this many of the smoothest modes have a negative energy.
 _INDEFINITE = 15
-# The factor for how often multigrid fails, by whether rows sum to about zero.
-_MULTILEVEL_DOUBT = {True: 1.3, False: 2}
-# The peak of a multilevel set-up, for each nonzero and each row.
-_MULTILEVEL_BYTES = 40, 200
-# Of the free memory, that a set-up may take.
+# The peak of a multigrid set-up, in bytes for each nonzero and each row.
+_MULTIGRID_BYTES = 40, 200
+# The share of the free memory that a set-up may take.
 _SHARE = 0.8
 
 
-class Rung:
+class Candidate:
     """Every method is collective, and may raise Unfit."""
 
     name: str
-    """As `--pc` spells it."""
-    title: str
-    """In a note."""
-    reason: str
-    """Why it is chosen, when it is."""
-    price: float
+    """As `--pc` and checkpoints spell it."""
+    preconditioner: Preconditioner
+    reason: Cause
+    cost: float
     """Of all that is left to do with it: any set-up, and the likely solve."""
-    setting_up: float
-    step: float
-    """The price of a product, with its share of the preconditioner."""
+    set_up_cost: float
+    step_cost: float
     trial: int
-    """Products before its pace means anything."""
+    """The products before its rate of convergence means anything."""
+    one_level = False
+    last_resort = False
+    """Whether it is the one for a singular system."""
 
-    def look_closer(self, P: PETSc.Mat) -> bool:
-        """Spend a little to learn the price better. False if there is nothing more to learn."""
+    def refine_estimate(self, P: PETSc.Mat) -> bool:
+        """Spend a little to learn its cost better. Returns False if there is no more to learn."""
         return False
 
-    def set_up(self, pc: PETSc.PC) -> None:
-        pcs.select(pc, self.name)
-        if not PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type"):
-            try:
-                pc.setFromOptions()
-            except PETSc.Error as error:
-                raise compat.refusal(error, "a PETSc option") from None
-        self.refresh(pc)
+    def penalty_on_one_level(self, spent: int, to_go: float) -> float:
+        """Return what a slow solve with this one says of an untried one-level method."""
+        return 1
 
-    def refresh(self, pc: PETSc.PC) -> None:
-        """For new values on the same pattern."""
-        comm = pc.getComm().tompi4py()
-        for step in (pc.setUp, lambda: compat.set_up_blocks(pc)):
-            with on_all_ranks(comm):  # a block can fail on one rank
-                try:
-                    step()
-                    failed = compat.pc_failure(pc) != 0
-                except PETSc.Error as error:
-                    if not (failed := error.ierr in _UNFACTORABLE):
-                        raise compat.refusal(error, f"the set-up with {self.name}") from None
-            if comm.allreduce(failed):
-                raise Unfit("its set-up failed")
-
-    def finds_singular(self, pc: PETSc.PC | None) -> bool:
-        """Asked when it has failed. `pc` holds it, if it was set up."""
+    def shows_singular(self, P: PETSc.Mat | None) -> bool:
+        """Return whether its failure shows that A is singular. P is None if its set-up failed."""
         return False
 
-    def may_be_belied_by(self, other: "Rung") -> bool:
-        """Whether that one is still worth a try, after this one has found A singular."""
-        return False
+    def second_guesses(self, other: "Candidate") -> bool:
+        """Return whether it is still worth a try, after `other` has found A singular."""
+        return self.last_resort
 
-    def fallback(self, unfit: Unfit | None) -> "Rung | None":
-        """One that may mend the failure of its set-up, or else of its solve."""
+    def fallback(self, cause: Cause, was_set_up: bool) -> "Candidate | None":
+        """Return a variant that may mend its failure."""
         return None
 
-    def free(self) -> None:
-        """What the PC doesn't hold."""
+
+class OneLevel(Candidate):
+    reason, trial, one_level = Cause.CHEAPEST, 60, True
+
+    def __init__(self, name: str, A: Structure, prefix: str | None) -> None:
+        self.name, self.preconditioner = name, Builtin(name, prefix)
+        self.last_resort, rows, entries = name == "none", A.n / A.ranks, A.nnz / A.ranks
+        self.set_up_cost = COSTS.pack_matrix.of(rows, entries)
+        if name == "ilu":
+            self.set_up_cost = COSTS.ilu.of(rows, entries)
+            self.set_up_cost += COSTS.pack_factors.of(rows, entries := 2 * entries)
+        self.set_up_cost += COSTS.inner_solves.call
+        self.step_cost = StepCosts(rows, entries, True).packed
+        (least, for_each_root), (slowness, penalty) = _ILU_PRODUCTS, _ONE_LEVEL[name]
+        products = slowness * max(for_each_root * math.sqrt(A.n) * A.diffusive, least)
+        penalty *= _WITH_ZEROS if A.zeros else 1
+        self.cost = (self.set_up_cost + products * self.step_cost) * penalty
+
+    def penalty_on_one_level(self, spent: int, to_go: float) -> float:
+        return _AFTER_ONE_LEVEL if to_go < HOPELESS * spent else 1
 
 
-class OneLevel(Rung):
-    trial = 60
-
-    def __init__(self, name: str, A: Structure) -> None:
-        self.name = self.title = name
-        self.reason = "it is the cheapest that is likely to serve"
-        *costs, slowness, doubt = _ONE_LEVEL[name]
-        self.setting_up, self.step = (each * A.nnz / A.ranks + fixed for each, fixed in costs)
-        products = slowness * max(0.8 * math.sqrt(A.n) * A.diffusive, 80)
-        self.price = (self.setting_up + products * self.step) * doubt
-        if A.zeros:
-            self.price *= _ZEROS_DOUBT
-
-
-class Multilevel(Rung):
-    name = title = "multilevel"
-    reason = "the system is large enough to repay its set-up"
-    trial = 8
+class Multilevel(Candidate):
+    name, reason, trial = "multilevel", Cause.LARGE, 8
 
     def __init__(self, A: Structure) -> None:
-        self._A, share = A, A.nnz / A.ranks
-        self.setting_up, self.step = 90e-9 * share + 15e-3, 9e-9 * share + 0.5e-3
-        self.price = (self.setting_up + 20 * self.step) * _MULTILEVEL_DOUBT[A.diffusive]
+        self._A, self.preconditioner, share = A, Multigrid(), (A.n / A.ranks, A.nnz / A.ranks)
+        self.set_up_cost = COSTS.multigrid_set_up.of(*share)
+        self.step_cost = COSTS.multigrid_step.of(*share)
+        self.cost = (self.set_up_cost + _CYCLES * self.step_cost) * _MULTIGRID_PENALTY[A.diffusive]
 
-    def set_up(self, pc: PETSc.PC) -> None:
+    def refine_estimate(self, P: PETSc.Mat) -> bool:
         A = self._A
         if A.zeros:
-            raise Unfit("the diagonal has zeros")
-        if (
-            A.shift * A.n > _INDEFINITE
-            and A.shift * power(A.n, 2 / (A.dimension or 3)) > _INDEFINITE
-        ):
-            raise Unfit("the row sums show an indefinite operator")
-        need((_MULTILEVEL_BYTES[0] * A.nnz + _MULTILEVEL_BYTES[1] * A.n) / A.ranks, self._A.comm)
-        pcs.select(pc, self.name)
-        self.refresh(pc)
+            raise Unfit(Cause.ZERO_DIAGONAL)
+        shifted = A.shift * A.n > _INDEFINITE
+        if shifted and A.shift * power(A.n, 2 / (A.dimension or 3)) > _INDEFINITE:
+            raise Unfit(Cause.INDEFINITE)
+        need((_MULTIGRID_BYTES[0] * A.nnz + _MULTIGRID_BYTES[1] * A.n) / A.ranks, A.comm)
+        return False
 
-    def refresh(self, pc: PETSc.PC) -> None:
-        try:
-            super().refresh(pc)
-        except InputError as error:
-            raise Unfit(str(error).partition(": ")[2]) from None
+    def penalty_on_one_level(self, spent: int, to_go: float) -> float:
+        return _AFTER_MULTIGRID
 
 
-def iterative(A: Structure) -> list[Rung]:
+def iterative(A: Structure, prefix: str | None) -> list[Candidate]:
     if not (A.readable and A.finite):
-        return [OneLevel("none", A)]
-    rungs: list[Rung] = [OneLevel(name, A) for name in _ONE_LEVEL]
+        return [OneLevel("none", A, prefix)]
+    one_level: list[Candidate] = [OneLevel(name, A, prefix) for name in _ONE_LEVEL]
     compiled = not A.comm.allreduce(not native.compiled)
-    return [Multilevel(A), *rungs] if A.sparse and compiled else rungs
+    return [Multilevel(A), *one_level] if A.sparse and compiled else one_level
 
 
 def room(comm: Any) -> float:
-    """Bytes that a set-up may take on every rank."""
+    """Return the bytes that a set-up may take on every rank."""
     return _SHARE * min(comm.allgather(memory.available_bytes(ranks_on_node(comm))))
 
 
 def need(nbytes: float, comm: Any) -> None:
     if nbytes > memory.NEGLIGIBLE_BYTES and nbytes > (free := room(comm)):
-        raise Unfit(
-            f"it needs about {nbytes / 1e6:.0f} MB on a rank, and {free / 1e6:.0f} are free"
-        )
+        raise Unfit(Cause.NO_MEMORY, nbytes / 1e6, free / 1e6)

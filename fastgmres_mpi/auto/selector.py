@@ -1,252 +1,234 @@
-"""Chooses a preconditioner, and changes it when another would finish sooner.
+"""Chooses a preconditioner, and switches when another would finish sooner.
 
-It is the ski-rental problem. The rung with the lowest price runs, and its pace corrects that price.
-All of it rests on counts and on reduced norms, so ranks agree and runs repeat.
+It is the ski-rental problem. The cheapest candidate runs, and its progress corrects its cost.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from petsc4py import PETSc
 
-from ..adapters.hooks import Controls
-from ..krylov.observer import Ending
-from ..machine.alike import log
-from ..petsc import compat
-from ..precond.base import Unfit
-from .candidates import Multilevel, OneLevel, Rung
+from ..krylov.records import Diagnosis, Ending
+from ..notes import Cause, Note
+from ..precond.base import Preconditioner, Unfit
+from .candidates import Candidate, Multilevel, iterative
 from .structure import Structure
 
-Kinds = Sequence[Callable[[Structure], list[Rung]]]
-
-# A Krylov solve speeds up as it goes. So a rung is left only once it has cost this share of the
-# next one's price, and has run this many times as long as on its last turn.
+# A Krylov solve speeds up as it goes. So a candidate is left only once it has cost this share of
+# the next one's estimate, and has run this many times as long as on its last turn.
 _DUE, _LONGER = 0.3, 2
-# It is hopeless if, after this many outer steps, it seems to need this many times as long again.
-_PATIENCE, _HOPELESS = 1200, 30
-# Where multigrid is slow, the one-level methods are likely to be this much dearer too.
-_AFTER_MULTILEVEL = 3
-# And this much where a stronger one of them gets on, if slowly.
-_WEAKER = 10
-# Products for a singular system whose factors have failed, to come near the least residual: at
-# least, and for each root of its rows.
-_LAST_PRODUCTS = 300, 6
-# No preconditioner gets a residual below this share of b's.
-_ROUNDING = 1e-14
-# A factorisation of a lower price than this is begun whatever the clock says.
+# A solve that stands still is taken to need this many times its products so far.
+_FORESIGHT = 1e6
+# A factorisation of fewer seconds than this is begun whatever the time limit.
 _TRIFLING = 0.02
-_FAILURES = {Ending.NOT_FINITE: "it gave values that are not finite"}
-SINGULAR = "A is singular to working precision"
 
 
-class Ladder:
-    """One for each PC; a `steering.Chooser`. Every method is collective."""
+def should_switch(spent: int, to_go: float, trial: int, last_turn: int, rival: float) -> bool:
+    """All are counted in products of the current candidate. `rival` is the next one's cost."""
+    return spent >= max(trial, _LONGER * last_turn) and min(to_go, spent / _DUE) > rival
 
-    def __init__(self, kinds: Kinds) -> None:
-        self._kinds = kinds
-        self.pc: PETSc.PC | None = None
-        self.rung: Rung | None = None
-        """The one in `pc`. None if none could be set up."""
-        self.notes: list[str] = []
+
+class Selector(Preconditioner):
+    """Its one child is the current choice. A solve may switch as long as P is as it was set up."""
+
+    title = "auto"
+
+    def __init__(self, only_direct: bool = False) -> None:
+        self._only_direct = only_direct
+        self.current: Candidate | None = None
+        self.notes: list[Note] = []
         self.preferred = ""
         """The name of an earlier choice, to begin with."""
-        self.steering = self.owes_step = False
-        self._open: list[Rung] = []
-        self._pattern: tuple = ()
-        self._stale = self._finite = True
-        self.singular = False
+        self.prefix: str | None = None
+        self.announce: Callable[[str], AbstractContextManager] = nullcontext
+        """Entered around a set-up that may be long, with its title."""
+        self.seconds_left: Callable[[], float] = lambda: math.inf
+        self._open: list[Candidate] = []
+        self.singular = self.owes_step = self._bypassed = self._transposed = False
 
-    def follow(self, outer: PETSc.PC) -> None:
-        """The matrix has changed. The work waits for a solve, which may be told when to stop."""
-        A, P = outer.getOperators()
-        pattern = compat.identity(A), compat.pattern_state(P)
-        if outer.getComm().tompi4py().allreduce(pattern != self._pattern):
-            self.preferred = self.rung.name if self.rung else self.preferred
-            self.free()
-        self._pattern, self._stale, self._own_matrix = pattern, True, A == P
+    def set_up(self, P: PETSc.Mat) -> None:
+        from .direct import direct  # SciPy is slow to load, and Multilevel does without it
 
-    def begin(self, outer: PETSc.PC, controls: Controls, transposed: bool) -> None:
-        self._outer, self._controls, self._transposed = outer, controls, transposed
-        self._turns: dict[Rung, int] = {}
-        self._out_of_time = self.owes_step = False
-        rung, misleading = self.rung, self._stale and (self.singular or not self._finite)
-        if not rung or rung not in self._open or misleading or not self._serves(rung):
-            self._start_over()
-        elif self._stale:
+        self._P, self._state, A = P, P.stateGet(), Structure(P)
+        self._open = ([] if self._only_direct else iterative(A, self.prefix)) + direct(A)
+        self.notes, self.singular, self._finite, self._out_of_time = [], False, A.finite, False
+        self._turns: dict[Candidate, int] = {}
+        for candidate in self._open:
+            if candidate.name == self.preferred:
+                candidate.reason = Cause.EARLIER_CHOICE
+        self._choose(lambda: None)
+        self.preferred = ""
+
+    def refresh(self, P: PETSc.Mat) -> None:
+        """It keeps its choice, unless the last values may have misled it."""
+        if (current := self.current) in self._open and self._finite and not self.singular:
+            self._state = P.stateGet()
             for other in self._open:
-                if other is not rung:
-                    other.free()
+                if other is not current:
+                    other.preconditioner.free()
             try:
-                with controls.setting_up(rung.title):
-                    rung.refresh(self.pc)
+                with self.announce(current.preconditioner.title):
+                    return current.preconditioner.refresh(P)
             except Unfit:
-                self._start_over()
-        self._stale = False
-        self._curve: list[tuple[int, float]] = []
+                pass
+        self._start_over(P)
 
-    def end(self) -> None:
-        self.steering = False
-        del self._outer, self._controls  # they hold this
+    def begin_solve(self) -> None:
+        if self.current not in self._open and self._may_read:
+            self._start_over(self._P)
+        self._turns, self._transposed = {}, False
+        super().begin_solve()
+
+    def require_transpose(self) -> None:
+        self._transposed = True
+        if isinstance(self.current, Multilevel):
+            self._start_over(self._P)
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.children[0].apply(x, y) if self.current and not self._bypassed else x.copy(y)
+
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.require_transpose()
+        self.children[0].apply_transpose(x, y) if self.current and not self._bypassed else x.copy(y)
+
+    def free(self) -> None:
+        self.preferred = self.current.name if self.current else self.preferred
+        for candidate in self._open:
+            candidate.preconditioner.free()
+        self._release()
+        self._open, self._P = [], PETSc.Mat()
+
+    def describe(self) -> list[str]:
+        return [str(note) for note in self.notes]
+
+    @contextmanager
+    def bypassed(self) -> Iterator[None]:
+        """Inside the block it is the identity."""
+        self._bypassed = True
+        try:
+            yield
+        finally:
+            self._bypassed = False
+
+    @property
+    def exact(self) -> bool:
+        return any(child.exact for child in self.children)
+
+    @property
+    def petsc_pc(self) -> PETSc.PC | None:
+        return self.children[0].petsc_pc if self.children else None
 
     @property
     def failure(self) -> Ending | None:
-        if self.rung:
+        if self.current:
             return None
         return Ending.STOPPED if self._out_of_time else Ending.NO_PRECONDITIONER
 
-    def restless(self, products: int, norm: float, tol: float) -> bool:
-        rung, curve = self.rung, self._curve
-        if curve and norm > curve[-1][1]:  # an audit has belied the recurrence
-            curve[:] = [(then, max(before, norm)) for then, before in curve]
-        curve.append((products, norm))
-        assert rung
-        self._spent = spent = products - curve[0][0]
-        if spent < max(rung.trial, _LONGER * self._turns.get(rung, 0)):
-            return False
-        self._to_go = _products_to_go(curve, tol)
-        exact = rung.name == "direct" and self._own_matrix  # so slow factors are bad factors
-        hopeless = (exact or len(curve) > _PATIENCE) and self._to_go > _HOPELESS * spent
-        if hopeless or (self.singular and spent >= self._last_products):
-            self._to_go = math.inf
-            return True
-        if exact:
-            return False
-        self._to_go = min(self._to_go, 1e6 * spent)
-        other = min(
-            (r.price * self._doubt(r) for r in self._open if r is not rung), default=math.inf
-        )
-        return min(self._to_go, spent / _DUE) * rung.step > other
+    @property
+    def may_switch(self) -> bool:
+        return self.current in self._open and self._may_read
 
-    def move_on(self, ending: Ending, relative: float, make_room: Callable[[], None]) -> bool:
-        rung = self.rung
-        assert rung
-        if not (relative > _ROUNDING and math.isfinite(relative)):
-            return False
-        slow = ending is Ending.GAVE_WAY and self._to_go < math.inf
-        if slow:
+    def is_slow(self, spent: int, to_go: float) -> bool:
+        current = self.current
+        assert current
+        costs = (c.cost * self._penalty(c, spent, to_go) for c in self._open if c is not current)
+        rival = min(costs, default=math.inf) / current.step_cost
+        return should_switch(spent, to_go, current.trial, self._turns.get(current, 0), rival)
+
+    def switch(
+        self, diagnosis: Diagnosis, spent: int, to_go: float, make_room: Callable[[], None]
+    ) -> bool:
+        """Return whether a preconditioner has been set up anew."""
+        current = self.current
+        assert current
+        if diagnosis.hopeless or diagnosis.ending:
+            cause = Cause.NOT_FINITE if diagnosis.ending else Cause.STAGNATED
+            self._close(current, Note(cause), was_set_up=True)
+        else:
+            to_go = _FORESIGHT * spent if diagnosis.unstable else min(to_go, _FORESIGHT * spent)
             for other in self._open:
-                other.price *= self._doubt(other)
-            self._turns[rung] = self._spent
-            rung.price, rung.reason = self._to_go * rung.step, "it was the fastest"
-            self._note(rung, "it was slow")
-        else:
-            self._close(rung, _FAILURES.get(ending, "the solve stalled"))
-        self._curve = []
-        self._climb(make_room)
-        if self.rung is rung and slow:
-            self._note(rung, "chosen, as it was the fastest")
-        else:
-            rung.price += rung.setting_up
-        if self.rung in self._open:
-            return True
-        if self.singular:
-            self.notes.append(SINGULAR)
+                other.cost *= self._penalty(other, spent, to_go)
+            self._turns[current] = spent
+            current.cost, current.reason = to_go * current.step_cost, Cause.FASTEST
+            self._note(current, Note(Cause.UNSTABLE if diagnosis.unstable else Cause.SLOW))
+        switched = self._choose(make_room)
+        if self.current is not current:
+            current.cost += current.set_up_cost
+        if self.singular and self.current not in self._open:
+            self.notes.append(Note(Cause.SINGULAR))
+        return switched
+
+    @property
+    def _may_read(self) -> bool:
+        """With KSPSetReusePreconditioner, P may have changed since the set-up."""
+        return self._P.stateGet() == self._state
+
+    def _start_over(self, P: PETSc.Mat) -> None:
+        preferred = self.preferred
+        self.free()
+        self.preferred = preferred
+        self.set_up(P)
+
+    def _choose(self, make_room: Callable[[], None]) -> bool:
+        """Set up the cheapest candidate. Returns False if that is the current one, or none is."""
+        while self._open:
+            best = min(self._open, key=lambda c: (c.name != self.preferred, c.cost))
+            kept = best is self.current
+            try:
+                if not (kept or self._try(best, make_room)):
+                    continue
+            except Unfit as unfit:
+                self._close(best, unfit.note, was_set_up=False)
+                continue
+            self._note(best, Note(best.reason))
+            return not kept
         return False
 
-    def free(self) -> None:
-        for rung in self._open:
-            rung.free()
-        self._open = []
-        self._release()
-
-    def _start_over(self) -> None:
-        self.free()
-        A = Structure(self._outer.getOperators()[1])
-        self._open = [rung for kind in self._kinds for rung in kind(A)]
-        self.notes, self.singular, self._finite = [], False, A.finite
-        self._last_products = max(_LAST_PRODUCTS[0], _LAST_PRODUCTS[1] * math.sqrt(A.n))
-        for rung in self._open:
-            if rung.name == self.preferred:
-                rung.reason = "it was the choice before"
-        self._climb()
-        self.preferred = ""
-
-    def _climb(self, make_room: Callable[[], None] = lambda: None) -> None:
-        """Set up the cheapest. If none can be, what is in `pc` stays."""
-        P = self._outer.getOperators()[1]
-        while self._open:
-            rung = min(self._open, key=lambda r: (r.name != self.preferred, r.price))
-            if rung is self.rung:
-                return
-            try:
-                self._check(rung)
-                with self._controls.setting_up(rung.title):
-                    if rung.look_closer(P):
-                        continue
-                    make_room()
-                    self._new_pc()
-                    rung.set_up(self.pc)
-            except Unfit as unfit:
-                self._close(rung, unfit)
-                continue
-            self.rung, self.owes_step = rung, _is_long(rung)
-            self._note(rung, f"chosen, as {rung.reason}")
-            return
-        if not self.rung:
-            self._new_pc()
-
-    def _serves(self, rung: Rung) -> bool:
-        return not (self._transposed and isinstance(rung, Multilevel))
-
-    def _check(self, rung: Rung) -> None:
-        if not self._serves(rung):
-            raise Unfit("it has no transpose")
-        if _is_long(rung):
-            left = min(self._outer.getComm().tompi4py().allgather(self._controls.seconds_left()))
-            if rung.setting_up > left:
+    def _try(self, candidate: Candidate, make_room: Callable[[], None]) -> bool:
+        """Set it up, unless it could refine its estimate. Returns whether it was set up."""
+        M = candidate.preconditioner
+        if self._transposed and isinstance(candidate, Multilevel):
+            raise Unfit(Cause.NO_TRANSPOSE)
+        # Nothing can interrupt a factorisation.
+        if long := M.exact and candidate.set_up_cost > _TRIFLING:
+            left = min(self._P.getComm().tompi4py().allgather(self.seconds_left()))
+            if candidate.set_up_cost > left:
                 self._out_of_time = True
-                raise Unfit("it would not be done within the time limit")
+                raise Unfit(Cause.NO_TIME)
+        with self.announce(M.title):
+            if candidate.refine_estimate(self._P):
+                return False
+            make_room()
+            self._release()
+            M.set_up(self._P)
+        self.current, self.children, self.owes_step = candidate, [M], long
+        return True
 
-    def _close(self, rung: Rung, why: Unfit | str) -> None:
-        """For a failure of its set-up, or of its solve."""
-        unfit = why if isinstance(why, Unfit) else None
-        self._note(rung, str(why))
-        self._open.remove(rung)
-        if rung.finds_singular(None if unfit else self.pc):
-            self.singular = True
-            self._open = [r for r in self._open if r.name == "none" or rung.may_be_belied_by(r)]
-        elif fallback := rung.fallback(unfit):
+    def _close(self, candidate: Candidate, note: Note, was_set_up: bool) -> None:
+        self._note(candidate, note)
+        self._open.remove(candidate)
+        if candidate.shows_singular(self._P if was_set_up else None):
+            self.singular, before = True, self._open
+            self._open = [other for other in before if other.second_guesses(candidate)]
+            for other in before:
+                if other not in self._open and other is not self.current:
+                    other.preconditioner.free()
+        elif fallback := candidate.fallback(note.cause, was_set_up):
             self._open.append(fallback)
-        if unfit:
-            rung.free()
+        if not was_set_up:
+            candidate.preconditioner.free()
 
-    def _note(self, rung: Rung, text: str) -> None:
-        self.notes = [note for note in self.notes if not note.startswith(f"{rung.title}: ")]
-        self.notes.append(f"{rung.title}: {text}")
+    def _note(self, candidate: Candidate, note: Note) -> None:
+        title = candidate.preconditioner.title
+        self.notes = [*(n for n in self.notes if n.subject != title), note._replace(subject=title)]
 
-    def _doubt(self, other: Rung) -> float:
-        """What this turn, if it is the rung's first, says of an untried one-level method."""
-        if not isinstance(other, OneLevel) or {other, self.rung} & self._turns.keys():
-            return 1
-        if isinstance(self.rung, OneLevel):
-            return _WEAKER if self._to_go < _HOPELESS * self._spent else 1
-        return _AFTER_MULTILEVEL if isinstance(self.rung, Multilevel) else 1
-
-    def _new_pc(self) -> None:
-        self._release()
-        self.pc = PETSc.PC().create(self._outer.getComm())
-        self.pc.setOptionsPrefix(self._outer.getOptionsPrefix())
-        self.pc.setOperators(*self._outer.getOperators())
-        self.pc.setType(PETSc.PC.Type.NONE)
+    def _penalty(self, other: Candidate, spent: int, to_go: float) -> float:
+        """Return what the current candidate's first turn says of an untried one."""
+        assert self.current
+        untried = other.one_level and not {other, self.current} & self._turns.keys()
+        return self.current.penalty_on_one_level(spent, to_go) if untried else 1
 
     def _release(self) -> None:
-        if self.pc:
-            self.pc.destroy()
-        if self.rung:
-            self.rung.free()
-        self.pc = self.rung = None
-
-
-def _is_long(rung: Rung) -> bool:
-    """Nothing can interrupt a factorisation."""
-    return rung.name == "direct" and rung.setting_up > _TRIFLING
-
-
-def _products_to_go(curve: list[tuple[int, float]], tol: float) -> float:
-    """At the pace of the latter half of the steps."""
-    (then, before), (now, norm) = curve[(len(curve) - 1) // 2], curve[-1]
-    if norm <= tol:
-        return 0.0
-    if not norm < before:
-        return math.inf
-    return (now - then) * log(norm / max(tol, 1e-16 * norm)) / log(before / norm)
+        super().free()
+        self.current, self.children = None, ()

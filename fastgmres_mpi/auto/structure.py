@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..machine.alike import log
-from ..petsc.rows import ASSEMBLED, local_rows
+from ..petsc.rows import ASSEMBLED, local_rows, nonzeros
 
 _SAMPLES = 1009
 # A row whose sum is below this share of its diagonal leaves constants almost alone.
@@ -61,7 +61,7 @@ class Structure:
         return 3 if growth > _SOLID else 2
 
     @cached_property
-    def lopsided(self) -> bool:
+    def structurally_unsymmetric(self) -> bool:
         """Whether the diagonal has zeros, and most entries have no mirror image."""
         if not (self.zeros and self.sparse):
             return False
@@ -84,7 +84,7 @@ class Structure:
         step = len(d) // _SAMPLES | 1
         with np.errstate(all="ignore"):
             shifts = np.sort(np.nan_to_num(-(s[::step] / d[::step]).real, posinf=0, neginf=0))
-        local = A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"], len(d) - np.count_nonzero(d)
+        local = nonzeros(A), len(d) - np.count_nonzero(d)
         votes = not np.isfinite(s).all(), np.sign(_BALANCED - np.abs(shifts)).sum()
         quartile = [*shifts[len(shifts) // 4 :][:1], math.nan][0]
         table = np.array(self.comm.allgather((*local, *votes, quartile)), float)

@@ -6,12 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..notes import Cause, Note
 from ..petsc import vectors
 from ..petsc.residuals import Residuals
 from . import rows
 
-UNEVEN = "the rows of A differ so much in scale that ||b - A x|| hid the small ones"
-PROJECTED = "b was projected onto the range of A"
 _ROUNDING = 1 + 1e-12
 # Rounding in b - A x may hide this factor over the tolerance, and no more.
 _LUCKY = 1.5
@@ -26,13 +25,13 @@ class Goal:
         self.b_norm = A.norm(self._b)
         self._tol = max(rtol * self.b_norm, atol)
         self._relative, self._weighed = self._tol > atol, False
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self.share = 1.0
         """Of the tolerance, that is left for the part of b that the KSP sees."""
         self._outside = A.outside_range(b) if 0 < self.b_norm < math.inf else 0.0
         if self._outside > self._tol:
             part = self._outside / self.b_norm
-            self.notes.append(f"{PROJECTED}: {part:.1e} of it lies outside, which no x can mend")
+            self.notes.append(Note(Cause.PROJECTED, (part,)))
         elif self._outside:
             part = self._outside / self._tol
             self.share = max(math.sqrt(1 - part * part), 0.01)
@@ -45,7 +44,7 @@ class Goal:
         self.has_guess = bool(self.b_norm and size)
         start = A.norm(A.of(self._b, guess)) if self.has_guess else self.b_norm
         if self.has_guess and finite and start / divtol >= self.b_norm:
-            self.notes.append("x0 was left out: its residual is far larger than b")
+            self.notes.append(Note(Cause.BAD_GUESS))
             self.has_guess, start = False, self.b_norm
         if not self.has_guess:
             x.zeroEntries()
@@ -64,7 +63,7 @@ class Goal:
         A, entries, converged = self._A, vectors.local(x), reason.startswith("CONVERGED")
         if self._weighed:
             outcome = "were solved too" if converged else "are not solved"
-            self.notes.append(f"{UNEVEN}, which {outcome}")
+            self.notes.append(Note(Cause.ROW_SCALES, (outcome,)))
         scaled = PETSc.Options().hasName("ksp_diagonal_scale")
         if math.isfinite(norm) and (self._weighed or self._outside or scaled):
             norm = A.norm(A.of(self._b, entries))

@@ -4,22 +4,24 @@ import dataclasses
 import math
 import numbers
 import time
+from contextlib import nullcontext
 from typing import Any
 
 from petsc4py import PETSc
 
 from .. import native
 from ..adapters import options
+from ..adapters.controls import Controls
 from ..adapters.engine import Engine
-from ..adapters.hooks import CHOOSER, Controls
-from ..auto.selector import Ladder
+from ..adapters.pc import PythonPC
+from ..auto.selector import Selector
 from ..auto.structure import Structure
 from ..errors import InputError, on_all_ranks
-from ..krylov.observer import Ending
-from ..krylov.records import Step
+from ..krylov.records import Ending, Step
+from ..notes import Note
 from ..petsc import compat, pcs, registry, vectors
-from ..petsc.multilevel import Cycles
 from ..petsc.residuals import Residuals
+from ..precond.multilevel.multigrid import Multigrid
 from .goal import Goal
 from .hooks import Hooks, Snapshot
 from .result import Result
@@ -42,6 +44,8 @@ class Driver:
             raise InputError("the matrix must be square, not {} x {}".format(*A.getSize()))
         self._A, self._ksp = A, PETSc.KSP().create(A.getComm())
         self._residuals = Residuals(A)
+        self.notes: list[Note] = []
+        """Of the last solve."""
         try:
             self._configure(pc, rtol, atol, max_it, settings)
         except BaseException:
@@ -50,7 +54,6 @@ class Driver:
 
     def destroy(self) -> None:
         self._ksp.destroy()
-        self._controls = Controls()  # its callbacks hold this driver, and its engine the workspace
 
     def solve(
         self,
@@ -63,41 +66,40 @@ class Driver:
     ) -> Result:
         """x holds the guess, and then the best solution found."""
         ksp, hooks, began = self._ksp, hooks or Hooks(), time.perf_counter()
-        ladder, (rtol, atol, divtol, max_it) = self._ladder, ksp.getTolerances()
+        selector, (rtol, atol, divtol, max_it) = self._selector, ksp.getTolerances()
         if resume:
             vectors.write(resume.x, x)
-            if ladder:
-                ladder.preferred = resume.pc
+        if selector:
+            selector.announce, selector.seconds_left = hooks.setting_up, hooks.seconds_left
+            selector.preferred, selector.owes_step = resume.pc if resume else "", False
         goal = Goal(self._residuals, b, rtol, atol)
         b_norm, start = goal.b_norm, goal.vet_guess(x, divtol)
         ksp.setInitialGuessNonzero(goal.has_guess)
         history, steps = [start / (b_norm or 1)], []
-        stopped, monotone = False, self._context.settings["outer"] == "fgmres"
+        monotone = self._context.settings["outer"] == "fgmres"
 
         def on_step(step: Step) -> None:
             steps.append(dataclasses.replace(step, seconds=time.perf_counter() - began))
             history.append(step.residual / (b_norm or 1))
             if step.recomputed and monotone:
-                _raise_belied(history, steps)
+                _close_gap(history, steps)
             hooks.progress(steps[-1], history[-1])
 
-        def wishes() -> tuple[bool, bool]:
-            nonlocal stopped
-            stopped = stopped or hooks.wants_stop()
-            return stopped, hooks.wants_save()
-
-        self._controls = Controls(
-            *(wishes, on_step, lambda: self._save(hooks), resume.deflation if resume else None),
-            *(hooks.setting_up, hooks.seconds_left, goal.weigh),
+        controls = Controls(
+            requests=lambda: (hooks.wants_stop(), hooks.wants_save()),
+            on_step=on_step,
+            save=lambda: self._save(hooks),
+            directions=resume.deflation if resume else None,
+            weigh=goal.weigh,
         )
-        with hooks.setting_up(self._pc):
+        with nullcontext() if selector else hooks.setting_up(self._pc):
             self._set_up()
-        with self._controls.steering(ksp):
+        with controls.steering(ksp):
             try:
                 ksp.setTolerances(rtol * goal.share, atol * goal.share)
                 ksp.solve(b, x)
             except PETSc.Error as error:
-                if isinstance(error.__cause__, InputError):  # from a set-up that waited until now
+                if isinstance(error.__cause__, InputError):  # from a set-up inside the solve
                     raise error.__cause__ from None
                 raise
             finally:
@@ -105,11 +107,13 @@ class Driver:
         self._save(hooks)
 
         engine, reason = self._engine, compat.reason_name(ksp.getConvergedReason())
-        reason, norm = goal.verdict(x, reason, engine.solver.best_norm)
+        reason, norm = goal.verdict(x, reason, engine.workspace.iterates.best_norm)
         history[-1] = norm / (b_norm or 1)
         tolerances = {"pc": self._chosen, "rtol": rtol, "atol": atol, "max_it": max_it}
         ritz = [complex(value) for value in self._context.ritz_values()] if ritz_values else None
-        cycles = Cycles.of(ladder.pc if ladder else ksp.getPC())
+        ours = PythonPC.preconditioner_of(ksp.getPC())
+        levels = [M.levels for _, M in (ours.walk() if ours else ()) if isinstance(M, Multigrid)]
+        self.notes = [*(selector.notes if selector else []), *goal.notes]
         return Result(
             x=x,
             converged=reason.startswith("CONVERGED"),
@@ -120,12 +124,12 @@ class Driver:
             reductions=engine.reducer.count + self._residuals.reducer.count,
             seconds=time.perf_counter() - began,
             pc=self._chosen,
-            pc_notes=[*(ladder.notes if ladder else []), *goal.notes],
+            pc_notes=[str(note) for note in self.notes],
             settings=tolerances | self._context.settings | {"kernel": native.describe()},
             history=history,
             steps=steps,
             ritz_values=ritz,
-            levels=cycles.levels if cycles else [],
+            levels=levels[0] if levels else [],
         )
 
     def _configure(
@@ -173,19 +177,19 @@ class Driver:
 
     @property
     def _engine(self) -> Engine:
-        assert self._controls.engine is not None
-        return self._controls.engine
+        return self._context._engine
 
     @property
-    def _ladder(self) -> Ladder | None:
-        return self._ksp.getPC().getAttr(CHOOSER)
+    def _selector(self) -> Selector | None:
+        ours = PythonPC.preconditioner_of(self._ksp.getPC())
+        return ours if isinstance(ours, Selector) else None
 
     @property
     def _chosen(self) -> str:
         """The preconditioner in use, as `--pc` spells it."""
-        if self._pc in ("direct", "lu") or not (ladder := self._ladder):
+        if self._pc in ("direct", "lu") or not (selector := self._selector):
             return self._pc
-        return ladder.rung.name if ladder.rung else "none"
+        return selector.current.name if selector.current else "none"
 
     def _set_up(self) -> None:
         """A block can fail on one rank. SOR would do so only in the solve, and leave the rest."""
@@ -200,11 +204,12 @@ class Driver:
 
     def _save(self, hooks: Hooks) -> None:
         if hooks.saves:
-            solver = self._engine.solver
-            hooks.save(Snapshot(solver.best, self._chosen, *solver.deflation_vectors()))
+            workspace = self._engine.workspace
+            x, directions = workspace.iterates.best, workspace.deflation_vectors()
+            hooks.save(Snapshot(x, self._chosen, *directions))
 
 
-def _raise_belied(history: list[float], steps: list[Step]) -> None:
+def _close_gap(history: list[float], steps: list[Step]) -> None:
     """FGMRES's residual doesn't grow, so where the recurrence said less than this, it was wrong."""
     for k in reversed(range(1, len(steps))):
         if steps[k - 1].recomputed or history[k] >= history[-1]:

@@ -1,27 +1,14 @@
-"""Whoever a solve answers to: it judges each norm, and hears how the solve ended."""
+"""What a solve asks of its caller: a convergence test, and perhaps another preconditioner."""
 
 from collections.abc import Callable
 from enum import Enum, auto
 from typing import Protocol
 
-from .records import Step
-
-
-class Ending(Enum):
-    JUDGED = auto()
-    """The observer's test gave a verdict on a recomputed residual."""
-    EXACT = auto()
-    MAX_IT = auto()
-    STALLED = auto()
-    NOT_FINITE = auto()
-    STOPPED = auto()
-    GAVE_WAY = auto()
-    """To another preconditioner, as the observer wished."""
-    NO_PRECONDITIONER = auto()
+from .records import Ending, Step
 
 
 class Test(Enum):
-    """What `judge` goes by."""
+    """The kind of convergence test."""
 
     TOLERANCE = auto()
     COUNT = auto()
@@ -37,21 +24,34 @@ class Observer(Protocol):
     def max_it(self) -> int: ...
 
     def begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
-        """`judge` for iteration 0, and the norm that should content it: only speed rests on that.
+        """Judge iteration 0, and return also the norm that should pass. Only speed rests on that.
 
-        After a guess, `reference` gives the norm of b's own residual, perhaps for an application.
+        With an initial guess, `reference` computes the residual norm of x = 0.
         """
 
     def judge(self, iteration: int, norm: float) -> bool:
-        """Whether to end here."""
-
-    def restless(self, products: int, norm: float, tol: float) -> bool:
-        """Whether to give way to another preconditioner. Asked at the start and at each step."""
-
-    def owes_step(self) -> bool:
-        """Whether so dear a set-up has just ended that a wish to stop must wait for one step."""
+        """Return whether the convergence test ends the solve here."""
 
     def report(self, iteration: int, norm: float, step: Step | None) -> None: ...
 
     def save(self) -> None:
-        """A rank has asked for a checkpoint, and `Solver.best` is up to date."""
+        """Write the checkpoint that a rank has asked for. The best iterate is up to date."""
+
+
+class Selector(Protocol):
+    """A preconditioner that chooses among others."""
+
+    singular: bool
+    """Whether a factorisation has shown that A is singular."""
+    owes_step: bool
+    """Whether a long set-up has just ended, so that a request to stop must wait for one step."""
+
+    @property
+    def failure(self) -> Ending | None:
+        """How the solve must end, if no preconditioner could be set up."""
+
+    @property
+    def may_switch(self) -> bool: ...
+
+    def is_slow(self, spent: int, to_go: float) -> bool:
+        """Return whether another would finish sooner, given the products so far and to go."""

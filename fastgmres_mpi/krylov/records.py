@@ -1,6 +1,39 @@
 """What a solve tells about itself."""
 
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+
+class Ending(Enum):
+    JUDGED = auto()
+    """The convergence test gave a verdict on a true residual."""
+    EXACT = auto()
+    MAX_IT = auto()
+    STAGNATED = auto()
+    NOT_FINITE = auto()
+    STOPPED = auto()
+    NO_PRECONDITIONER = auto()
+
+
+class Diagnosis(NamedTuple):
+    """The state of a solve at a true residual check."""
+
+    ending: Ending | None = None
+    full: bool = False
+    """The search space has no room for another step."""
+    breakdown: bool = False
+    """The Arnoldi process broke down, or the true residual is far above the recurrence's."""
+    stagnated: bool = False
+    unstable: bool = False
+    """The preconditioned operator has huge eigenvalues, and they hold the residual still."""
+    slow: bool = False
+    """Another preconditioner would finish sooner."""
+    hopeless: bool = False
+    """The solve will not finish with this preconditioner."""
+    singular: bool = False
+    reduction: float = 0.0
+    """The best residual norm, over that at the last restart."""
 
 
 @dataclass(frozen=True)
@@ -20,7 +53,7 @@ class Step:
     stopped_by: str
     """C1 (length), C2 (condition), C3 (tolerance), or "interrupt"."""
     basis: str
-    """As the option spells it, or "bicgstab". Plain steps are "arnoldi", and not `sketched`."""
+    """As the option spells it, or "bicgstab". FGMRES iterations are an unsketched "arnoldi"."""
     packed: bool
     """Whether the inner solve used the single-precision copy of the operator."""
     sketched: bool

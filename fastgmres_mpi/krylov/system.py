@@ -12,7 +12,7 @@ from ..sparse.packed import PackedOperator
 
 
 class Change(IntEnum):
-    """Of the operators, since the last solve."""
+    """How the operators have changed since the last solve."""
 
     NONE = 0
     VALUES = 1
@@ -41,14 +41,16 @@ class System(Protocol):
     products: int
     compiled: bool
     """Whether every rank has the C kernels. What all compute alike must use them only then."""
+    entries: float
+    """About how many matrix entries L A R reads on a rank."""
+    expensive: bool
+    """Whether L A R is itself a solver or a user's model. `entries` may then be a guess."""
     strong: bool
     """Whether the preconditioner is known to finish most solves in a few dozen applications."""
-    chosen: bool
-    """Whether it was chosen by a PC that may choose again."""
-    entries: float
-    """About how many L A R reads, for each row."""
-    dear: bool
-    """Whether that is only a guess, for L A R is itself a solver or a user's model."""
+    exact: bool
+    """Whether the preconditioner is known to be a factorisation of A itself."""
+    linear: bool | None
+    """Whether L A R is linear once R may not vary. None if that must be measured."""
     preconditioned: bool
     on_left: bool
     """Whether L is a preconditioner, and R is none."""
@@ -75,8 +77,8 @@ class System(Protocol):
     def phase(self, name: str) -> AbstractContextManager:
         """Marks a stretch of work for a profiler."""
 
-    def packing_cost(self) -> float:
-        """Of `packed`, as a price: infinite if it can't be made, and zero if it is at hand."""
+    def packing_cost(self, horizon: float) -> float | None:
+        """Return the cost of `packed`, or None if it would refuse so short a `horizon`."""
 
     def packed(self, horizon: float) -> PackedOperator | None:
-        """A cheap copy of L A R, if one can be made that repays itself in `horizon` products."""
+        """Return a single-precision copy of L A R for about `horizon` products, if it has one."""

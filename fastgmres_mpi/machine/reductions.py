@@ -19,7 +19,7 @@ _SAFE = {letter: math.sqrt(np.finfo(letter).tiny) for letter in "fd"}
 _UNTHREADED = 8192
 
 
-def _no_wishes() -> tuple[bool, bool]:
+def _no_requests() -> tuple[bool, bool]:
     return False, False
 
 
@@ -33,7 +33,7 @@ def _square(x: NDArray) -> float:
 class Reducer:
     """MPI hands every rank the same sum, so what is decided from sums is decided alike.
 
-    A rank's own wish to stop or to save rides along in each sum.
+    A rank's own request to stop or to save rides along in each sum.
     """
 
     def __init__(self, comm: Any) -> None:
@@ -41,13 +41,13 @@ class Reducer:
         self._alone = comm.size == 1
         self.begin(None)
 
-    def begin(self, wishes: Callable[[], tuple[bool, bool]] | None) -> None:
+    def begin(self, requests: Callable[[], tuple[bool, bool]] | None) -> None:
         self.count = 0
         self.stop = self.save = False
-        self.wishes, self.heeds = wishes or _no_wishes, bool(wishes)
+        self.requests, self.interruptible = requests or _no_requests, bool(requests)
 
     def note(self, sums: int, stop: float, save: float) -> None:
-        """Of sums over all ranks, and the wishes that they carried."""
+        """Of sums over all ranks, and the requests that they carried."""
         self.count += sums
         self.stop |= bool(stop)
         self.save |= bool(save)
@@ -55,7 +55,7 @@ class Reducer:
     def sum(self, local: NDArray, dtype: np.dtype | None = None) -> NDArray:
         """In `dtype`, if the values are worth no more than that."""
         total = message = np.empty(local.size + 2, dtype if dtype is not None else local.dtype)
-        message[:-2], message[-2:] = local.reshape(-1), self.wishes()
+        message[:-2], message[-2:] = local.reshape(-1), self.requests()
         if not self._alone:
             total = np.empty_like(message)
             self.comm.Allreduce(message, total)
@@ -64,7 +64,7 @@ class Reducer:
 
     def totals(self, *local: float) -> list[float]:
         """`sum` for a few numbers."""
-        total = message = array("d", (*local, *self.wishes()))
+        total = message = array("d", (*local, *self.requests()))
         if not self._alone:
             self.comm.Allreduce(message, total := array("d", message))
         *sums, stop, save = total

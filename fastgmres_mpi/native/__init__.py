@@ -25,7 +25,7 @@ _SIGNATURES = {
     "mapped_steps": "epipiiippp",
     "run_chain": "eppp",
     "project": "ep",
-    "plain_steps": "eppppidd",
+    "fgmres_steps": "eppppidd",
     "back_substitute": "-pip",
     "qr_extend": "ipiidd",
     "qr_solve": "-pip",
@@ -46,7 +46,11 @@ _SIGNATURES = {
     "cholesky_factors": "-ppppp",
     "apply_levels": "epiippp",
     "relax": "epi",
-    "match_sums": "epp",
+    "smooth": "epppp",
+    "finish_product": "eppp",
+    "multiply_dense": "eppp",
+    "match_sums": "epppppp",
+    "multiply_csr": "ippiippp",
     "match": "ipppp",
     "members": "-ipipp",
     "pair": "ipppipppd",
@@ -57,7 +61,7 @@ _SIGNATURES = {
     "pack": "epiippdppp",
 }
 # Through PETSc these may reach the user's Python, whose exceptions must come out again.
-_CALLING_BACK = "mapped_steps", "plain_steps"
+_CALLING_BACK = "mapped_steps", "fgmres_steps"
 _CODES: dict[str, Any] = {"i": c_int64, "p": c_void_p, "d": c_double, "e": c_int, "-": None}
 
 

@@ -69,12 +69,26 @@ class Operator(Structure):
     _fields_ = _fields(matrix=c_void_p, left=Map, right=Map, work=c_void_p)
 
 
+class GaussSeidel(Structure):
+    _fields_ = _fields(upper=c_void_p, lower=Sliced, excess=c_void_p)
+
+
+class Smoother(Structure):
+    _fields_ = _fields(smooth=c_void_p, finish_product=c_void_p, context=c_void_p, scales=c_void_p)
+
+
+class Dense(Structure):
+    _fields_ = _fields(length=c_int64, entries=c_void_p)
+
+
+class Prolongator(Structure):
+    _fields_ = _fields(starts=c_void_p, places=c_void_p, weights=c_void_p)
+
+
 class Level(Structure):
     _fields_ = _fields(
-        length=c_int64, extent=c_int64, row_at=c_void_p, matrix=c_void_p, lower=Sliced,
-        pivots=c_void_p, excess=c_void_p, inverse=c_void_p,
-        r=c_void_p, x=c_void_p, w=c_void_p, z=c_void_p, t=c_void_p,
-        width=c_int64, coarse_at=c_void_p, weights=c_void_p, next=c_void_p,
+        length=c_int64, extent=c_int64, row_at=c_void_p, smoother=Smoother, solver=Map,
+        r=c_void_p, x=c_void_p, w=c_void_p, z=c_void_p, t=c_void_p, P=Prolongator, next=c_void_p,
         guests=c_int64, guest_at=c_void_p, parcels=c_void_p, arrive=Messages, leave=Messages,
         steps=c_int64, weight=c_double, sum=Sum,
     )  # fmt: skip
@@ -92,7 +106,7 @@ class Arnoldi(Structure):
         hessenberg=c_void_p, length=c_int64, stride=c_int64, opened_at=c_int64,
         V=c_void_p, work=c_void_p, dots=c_void_p, combine=c_void_p,
         eps=c_double, cancels=c_double, least_size=c_double,
-        size=c_double, eta=c_double, pivot=c_double, misfit=c_double,
+        size=c_double, eta=c_double, pivot=c_double, inner_residual=c_double,
         sum=Sum, steps=c_int64, sums=c_int64, stop=c_double, save=c_double,
     )  # fmt: skip
 

@@ -1,1 +1,1 @@
-"""All that knows a Mat, a Vec or a PC, and PETSc's versions."""
+"""Access to PETSc's matrices, vectors and PCs, across its versions."""

@@ -61,7 +61,7 @@ def call(name: str, *arguments: Any) -> None:
 
 @cache
 def function(name: str) -> int | None:
-    """Its address."""
+    """Return the address of a function of PETSc's."""
     return ctypes.cast(getattr(_library, name), ctypes.c_void_p).value
 
 
@@ -76,7 +76,7 @@ def wrapped(handle: int, owner: PETSc.Object) -> Any:
 
 
 def convergence_test(ksp: PETSc.KSP) -> int | None:
-    """Its address."""
+    """Return the address of the test."""
     test = ctypes.c_void_p()
     call("KSPGetConvergenceTest", ctypes.c_void_p(ksp.handle), ctypes.byref(test), None, None)
     return test.value
@@ -92,6 +92,12 @@ def is_lagged(pc: PETSc.PC) -> bool:
     flag = ctypes.c_int()
     call("PCGetReusePreconditioner", ctypes.c_void_p(pc.handle), ctypes.byref(flag))
     return bool(flag)
+
+
+def factor_levels(pc: PETSc.PC) -> int:
+    levels = ctypes.c_int64(0)
+    call("PCFactorGetLevels", ctypes.c_void_p(pc.handle), ctypes.byref(levels))
+    return levels.value
 
 
 def pc_failure(pc: PETSc.PC) -> int:
@@ -118,13 +124,6 @@ def identity(obj: PETSc.Object) -> int:
 def state(obj: PETSc.Object) -> tuple[int, int]:
     """Changes when the object is replaced or altered."""
     return identity(obj), obj.stateGet()
-
-
-def pattern_state(A: PETSc.Mat) -> tuple[int, int]:
-    """Changes when the matrix is replaced, or gets another pattern."""
-    pattern = ctypes.c_int64()
-    call("MatGetNonzeroState", ctypes.c_void_p(A.handle), ctypes.byref(pattern))
-    return identity(A), pattern.value
 
 
 live_ksps: dict[int, int] = {}

@@ -1,26 +1,63 @@
-"""Between PETSc's PCs and the table of our own preconditioners."""
+"""Selects a PC by name, and looks into a one-level PC."""
+
+import ctypes
+from ctypes import byref, c_void_p
 
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..precond import PRECONDITIONERS
+from . import compat
+from .compat import call
+from .rows import ASSEMBLED, nonzeros
 
-_CHOOSERS = {"auto": ("fastgmres_mpi.Auto",), "direct": ("fastgmres_mpi.pc.Direct",)}
+FACTORED = "ilu", "icc", "sor"
+_PYTHON_TYPES = {"auto": "Auto", "direct": "pc.Direct", "multilevel": "Multilevel"}
 
 
 def select(pc: PETSc.PC, name: str) -> None:
-    """By a name that `--pc` takes."""
-    own = PRECONDITIONERS[name].petsc_types if name in PRECONDITIONERS else _CHOOSERS.get(name)
-    types = own or (name,)
-    kind = types[0 if pc.getComm().size == 1 else -1]
-    if own and "." in kind:
+    """Set the type by a name that `--pc` takes."""
+    if name in _PYTHON_TYPES:
         pc.setType(PETSc.PC.Type.PYTHON)
-        pc.setPythonType(kind)
+        pc.setPythonType(f"fastgmres_mpi.{_PYTHON_TYPES[name]}")
         return
     try:
-        pc.setType(kind)
+        pc.setType("bjacobi" if name == "ilu" and pc.getComm().size > 1 else name)
     except PETSc.Error:
         raise InputError(
             f"there is no preconditioner {name!r}: "
             "use auto, none, ilu, multilevel, direct or another PETSc PC type"
         ) from None
+
+
+def inner_pc(pc: PETSc.PC) -> PETSc.PC | None:
+    """Return the PC that solves this rank's one block in one application, or `pc` if unblocked."""
+    getter = {"bjacobi": "PCBJacobiGetSubKSP", "asm": "PCASMGetSubKSP"}.get(pc.getType())
+    if not getter:
+        return pc
+    count, ksps = ctypes.c_int64(0), ctypes.POINTER(c_void_p)()
+    call(getter, c_void_p(pc.handle), byref(count), None, byref(ksps))
+    if count.value != 1:
+        return None
+    ksp = compat.wrapped(ksps[0], pc)
+    return ksp.getPC() if ksp.getType() == "preonly" and ksp.getComm().size == 1 else None
+
+
+def entries(pc: PETSc.PC) -> float | None:
+    """Return the entries that an inner PC reads on this rank, or None if that is not known."""
+    kind = pc.getType()
+    if kind in ("none", "jacobi", "pbjacobi"):
+        return 0.0
+    matrix = factor_of(pc) if kind in ("ilu", "icc") else pc.getOperators()[1]
+    if kind not in FACTORED or not matrix or matrix.getType() not in ASSEMBLED:
+        return None
+    return nonzeros(matrix) * (1 if kind == "ilu" else 2)
+
+
+def factor_of(pc: PETSc.PC) -> PETSc.Mat | None:
+    """Return the factor matrix, or None if it is another package's or is not yet made."""
+    if pc.getFactorSolverType() not in ("petsc", None):
+        return None
+    try:
+        return pc.getFactorMatrix()
+    except PETSc.Error:
+        return None

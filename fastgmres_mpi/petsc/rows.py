@@ -14,15 +14,29 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..sparse.rows import CSR, Rows
-from .compat import call
+from .compat import call, identity
 
 _FORMATS = "aij", "baij", "sbaij", "sell", "aijperm", "aijcrl", "aijsell", "aijmkl"
 ASSEMBLED = {where + name for where in ("seq", "mpi") for name in _FORMATS}
 
 
+def nonzeros(A: PETSc.Mat) -> float:
+    """Return the number of entries that this rank stores."""
+    return A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
+
+
 def indexable(A: PETSc.Mat) -> bool:
     """Whether this rank's share fits the packed streams, which 32-bit integers index."""
-    return A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"] < 2**29
+    return nonzeros(A) < 2**29
+
+
+def pattern_state(A: PETSc.Mat) -> tuple[int, int, float]:
+    """Return a value that changes, on some rank, when A is replaced or gets another pattern.
+
+    MatEliminateZeros may leave PETSc's nonzero state alone, so the nonzeros are counted too.
+    """
+    call("MatGetNonzeroState", c_void_p(A.handle), byref(state := c_int64()))
+    return identity(A), state.value, nonzeros(A) if A.getType() in ASSEMBLED else 0
 
 
 def _view(pointer: c_void_p, count: int, dtype: Any) -> NDArray:
@@ -91,5 +105,5 @@ def local_rows(A: PETSc.Mat) -> Iterator[Rows]:
         inside, outside, ghosts = c_void_p(), c_void_p(), c_void_p()
         call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), *map(byref, (inside, outside, ghosts)))
         own, ghost = aij(inside), aij(outside)
-        names = _view(ghosts, int(_shape(outside)[1]), PETSc.IntType)
-        yield Rows(own, ghost, names.astype(np.int64), *where)
+        indices = _view(ghosts, int(_shape(outside)[1]), PETSc.IntType)
+        yield Rows(own, ghost, indices.astype(np.int64), *where)

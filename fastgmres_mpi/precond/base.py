@@ -1,109 +1,128 @@
-"""What every preconditioner offers."""
+"""The interface of every preconditioner."""
 
-import math
 from abc import ABC, abstractmethod
-from functools import cache
-from typing import Any, ClassVar, Protocol
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+from petsc4py import PETSc
 
-from ..machine.reductions import Reducer
-from ..sparse.factors import Factors
-from ..sparse.halo import Halo
-from ..sparse.layout import Layout
-from ..sparse.matrix import PackedMatrix
-from ..sparse.packed import PackedOperator
-from ..sparse.rows import Rows
-
-# Of the largest entry: a copy that errs by more on a random vector is of something else.
-_ALIKE = 1e-3
+from ..notes import Cause, Note
 
 
 class Unfit(Exception):
-    """A set-up can't be done, or won't pay, for the reason given. All ranks raise it together."""
+    """A preconditioner can't be set up for this matrix. All ranks raise it together."""
 
-    def __init__(self, reason: str, pays_after: float = math.inf) -> None:
-        super().__init__(reason)
-        self.pays_after = pays_after
-        """Products that would justify another try."""
+    def __init__(self, cause: Cause, *values: Any) -> None:
+        super().__init__(cause, *values)
+        self.note = Note(cause, values)
+
+    def __str__(self) -> str:
+        return str(self.note)
 
 
-class NotFinite(Unfit):
-    """No other preconditioner would do better."""
+class Usage(NamedTuple):
+    """What the Krylov method allows and needs of its preconditioner."""
+
+    flexible: bool = False
+    """Whether it may vary from one application to the next."""
+    symmetric: bool = False
+    """Whether it should be Hermitian if its matrix is."""
 
 
 class Preconditioner(ABC):
-    """M^-1 for one matrix. The constructor sets it up from rows. Every method is collective."""
+    """M^-1 for a matrix P, which it reads only in `set_up` and `refresh`.
 
-    petsc_types: ClassVar[tuple[str, ...]]
-    """The PC types that stand for it: the first on one rank, the last on several.
-
-    A dotted name is that of a Python PC.
+    Every method is collective. A composite preconditioner lists its parts in `children`, and its
+    properties then follow from theirs.
     """
-    nbytes: int
-    """Held on this rank."""
+
+    title = "composite"
+    children: Sequence["Preconditioner"] = ()
+    usage = Usage()
 
     @abstractmethod
-    def refresh(self, rows: Rows) -> None:
-        """Follow new values on the same pattern."""
+    def set_up(self, P: PETSc.Mat) -> None:
+        """Build it, or raise Unfit. It is either new or freed."""
+
+    def refresh(self, P: PETSc.Mat) -> None:
+        """Follow new values on the same pattern, or raise Unfit."""
+        self.free()
+        self.set_up(P)
 
     @abstractmethod
-    def apply(self, v: NDArray, z: NDArray) -> None:
-        """z = M^-1 v, for the rank's rows in double precision."""
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M^-1 x"""
 
-
-class Original(Protocol):
-    """The user's own preconditioner, which a Packable is to stand in for."""
-
-    reducer: Reducer
-    horizon: float
-    """Products that the copy is expected to serve."""
-
-    @property
-    def comm(self) -> Any:
-        """For messages of our own."""
-
-    def apply(self, v: NDArray) -> NDArray: ...
-
-    def factors(self) -> Factors | None:
-        """Of this rank's block, if it has any that can be read."""
-
-    def block(self) -> tuple[NDArray | None, bool]:
-        """The global rows of those factors, unless they are the rank's own in order; and whether
-        the solution in other ranks' rows is added to theirs."""
-
-
-@cache
-def _noise() -> NDArray:
-    return np.random.default_rng(0).standard_normal(4099)
-
-
-class Packable(Preconditioner):
-    """A copy of one of PETSc's preconditioners, for packed inner solves. Its rows are A's."""
-
-    cost: ClassVar[int]
-    """Nanoseconds to pack an entry of A or of this, as in `krylov/prices.py`."""
-    layout: Layout
-    original: Original
-
-    @abstractmethod
-    def __init__(self, rows: Rows, original: Original) -> None: ...
-
-    @abstractmethod
-    def packed(self, matrix: PackedMatrix, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
-        """Fills `matrix` with A, and puts this preconditioner on one side of it."""
-
-    def matches_original(self) -> bool:
-        """One comparison covers whatever variant of it we have overlooked."""
-        v = np.resize(_noise(), len(self.layout.place))
-        exact = self.original.apply(v)
-        ours = v.astype(exact.dtype)
-        self.apply(ours, ours)
-        size = np.abs(exact).max(initial=0)
-        ours -= exact
-        error = np.abs(ours).max(initial=0)
-        return self.original.reducer.everywhere(bool(error <= _ALIKE * size < math.inf))
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M^-T x"""
+        raise Unfit(Cause.NO_TRANSPOSE)
 
     def free(self) -> None:
-        """What MPI holds for it."""
+        for child in self.children:
+            child.free()
+
+    def begin_solve(self) -> None:
+        for child in self.children:
+            child.begin_solve()
+
+    def set_usage(self, usage: Usage) -> None:
+        self.usage = usage
+        for child in self.children:
+            child.set_usage(usage)
+
+    @property
+    def linear(self) -> bool | None:
+        """Whether it is a fixed linear operator unless its usage is flexible. None if unknown."""
+        known = {child.linear for child in self.children}
+        return False if False in known else None if None in known else True
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether it is Hermitian if P is, when its usage asks for that."""
+        return all(child.symmetric for child in self.children)
+
+    @property
+    def strong(self) -> bool:
+        """Whether it finishes most solves in a few dozen applications."""
+        return any(child.strong for child in self.children)
+
+    @property
+    def exact(self) -> bool:
+        """Whether it is the inverse of P, but for rounding."""
+        return False
+
+    @property
+    def stale(self) -> bool:
+        """Whether it has degraded so far that it wants a `refresh`, even for the same values."""
+        return any(child.stale for child in self.children)
+
+    @property
+    def cost(self) -> float | None:
+        """The matrix entries that one application reads on this rank. None if unknown."""
+        costs = [child.cost for child in self.children]
+        return None if None in costs else sum(filter(None, costs))
+
+    @property
+    def nbytes(self) -> float:
+        """The memory that it holds on this rank."""
+        return sum(child.nbytes for child in self.children)
+
+    @property
+    def reductions(self) -> int:
+        """The global reductions that its applications have made so far."""
+        return sum(child.reductions for child in self.children)
+
+    @property
+    def petsc_pc(self) -> PETSc.PC | None:
+        """The PC of PETSc's own that it amounts to, if any. Such a one may be packed."""
+        return None
+
+    def describe(self) -> list[str]:
+        """Return its own lines for `-ksp_view`."""
+        return []
+
+    def walk(self, depth: int = 0) -> Iterator[tuple[int, "Preconditioner"]]:
+        """Yield it and all its descendants, each with its depth."""
+        yield depth, self
+        for child in self.children:
+            yield from child.walk(depth + 1)

@@ -43,6 +43,38 @@ class Routes:
     def add_to_owners(self, ghost_values: NDArray, local: NDArray) -> None:
         np.add.at(local, self.send_rows, self._to_owners(ghost_values))
 
+    def entries_to_owners(self, ghosts: NDArray, *fields: NDArray) -> list[NDArray]:
+        """Send any number of entries for each ghost. Returns the rows and fields that arrive."""
+        order = np.argsort(ghosts, kind="stable")
+        counts = np.bincount(ghosts, minlength=self.count)
+        arriving = self._to_owners(counts)
+        layout = self.to_owners(counts), self.to_users(arriving)
+        return [np.repeat(self.send_rows, arriving), *self._send(*layout, order, fields)]
+
+    def entries_to_users(self, starts: NDArray, *fields: NDArray) -> list[NDArray]:
+        """Fetch the entries of the ghost rows of a matrix. Returns their ghosts and fields."""
+        lengths = np.diff(starts)
+        counts, arriving = lengths[self.send_rows], self.ghost_values(lengths)
+        order = np.repeat(starts[self.send_rows] - np.cumsum(counts) + counts, counts)
+        order += np.arange(len(order))
+        layout = self.to_users(counts), self.to_owners(arriving)
+        return [np.repeat(np.arange(self.count), arriving), *self._send(*layout, order, fields)]
+
+    def _send(
+        self, sent: Parcels, arriving: Parcels, order: NDArray, fields: tuple[NDArray, ...]
+    ) -> list[NDArray]:
+        """The parcels hold numbers of entries. All fields of an entry travel together."""
+        records, parcels = np.rec.fromarrays([field[order] for field in fields]), []
+        inbox = np.empty(sum(counts.sum() for _, counts in arriving), records.dtype)
+        for box, layout in ((records, sent), (inbox, arriving)):
+            ends = np.cumsum([counts.sum() for _, counts in layout], dtype=int) * box.itemsize
+            pieces = np.split(np.asarray(box).view(np.uint8), ends)
+            parcels.append(
+                [(rank, piece) for (rank, _), piece in zip(layout, pieces, strict=False)]
+            )
+        swap(self.comm, *parcels)
+        return [inbox[name].copy() for name in inbox.dtype.names or ()]
+
     def _to_owners(self, ghost_values: NDArray) -> NDArray:
         arrived = np.empty((self._owed.sum(), *ghost_values.shape[1:]), ghost_values.dtype)
         swap(self.comm, self.to_owners(ghost_values), self.to_users(arrived))

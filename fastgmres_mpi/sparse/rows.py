@@ -32,6 +32,10 @@ class CSR:
         arrays = self.starts, self.columns, self.values
         return ctypes.byref(structs.CSR(len(self), *map(address, arrays)))
 
+    def row_indices(self) -> NDArray:
+        """Return the row of each entry."""
+        return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.starts))
+
     def diagonal(self) -> NDArray:
         out = np.empty(len(self), self.values.dtype)
         native.routine("diagonal", self.single)(self.reference(), address(out))

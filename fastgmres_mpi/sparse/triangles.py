@@ -50,7 +50,6 @@ class Triangles(Solve):
         lower, upper = (part.fill(factors.triangles) for part in self._parts)
         self.struct.lower, self.struct.upper = lower.struct, upper.struct
         self._layout.narrow(factors.pivots / scale, self._pivots)
-        self.nbytes = lower.nbytes + upper.nbytes + self._pivots.nbytes
         return self
 
 

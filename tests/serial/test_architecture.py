@@ -19,12 +19,15 @@ FLOORS = [
     ["problems"],
     ["io"],
     ["driver"],
+    ["adapters"],
+    ["auto"],
+    ["precond"],
     ["petsc"],
-    ["krylov", "precond"],
+    ["krylov"],
     ["sparse"],
-    ["native"],
+    ["native", "costs"],
     ["machine"],
-    ["errors"],
+    ["errors", "notes"],
 ]
 FLOOR = {room: number for number, rooms in enumerate(FLOORS) for room in rooms}
 FORWARDS = {"assembly", "kernels", "kernels.qr", "krylov.reductions"}
@@ -72,7 +75,7 @@ def room(module):
 
 
 def test_imports_point_down():
-    assert "native.qr" in GRAPH["kernels.qr"] and "cli.job" in GRAPH["cli.solve"]
+    assert "native.qr" in GRAPH["kernels.qr"] and "cli.solve.job" in GRAPH["cli.solve"]
     wrong = [
         (module, target)
         for module in GRAPH.keys() - FORWARDS
@@ -87,7 +90,7 @@ def test_there_is_no_cycle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(PATHS)
 
 
-def test_the_method_and_the_preconditioners_know_no_petsc():
+def test_the_method_and_its_kernels_know_no_petsc():
     for module, path in PATHS.items():
         if module not in FORWARDS and FLOOR[room(module)] > FLOOR["petsc"]:
             assert not any(name.startswith("petsc4py") for name in imported_names(path)), module

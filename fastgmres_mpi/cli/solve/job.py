@@ -40,6 +40,7 @@ class Job:
             args.matrix, comm, variable=args.variable, petsc_scalar=args.petsc_scalar
         )
         self.notes = list(self.system.notes)
+        self._hints: dict[int, str] = {}
         self.A = _named(
             args.matrix, assembly.matrix_from_rows, self.system.rows, self.system.n, comm
         )
@@ -164,6 +165,7 @@ class Job:
             supervisor.begin(column, label, is_last=len(results) == columns - 1)
             result = driver.solve(b, x, hooks=supervisor, resume=resume, ritz_values=self.args.ritz)
             supervisor.end(result)
+            self._hints[column] = report.hint(result, driver.notes, self.args.checkpoint)
             state.x[:, column] = x.array_r
             results[column] = replace(result, x=None)
             b.destroy()
@@ -233,7 +235,7 @@ class Job:
             raise InputError(supervisor.failure)
         supervisor.warn()
         if status != Exit.OK:
-            self._say("hint", report.hint(report.worst(results), args.checkpoint))
+            self._say("hint", self._hints[results.index(report.worst(results))])
         return status
 
 

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ...auto.selector import SINGULAR
-from ...driver.goal import PROJECTED, UNEVEN
 from ...driver.result import Result
+from ...notes import Cause, Note
 from ..console import Exit, counted
 from .progress import duration
 
@@ -103,25 +102,25 @@ def summary(results: list[Result]) -> Iterator[tuple[str, str]]:
     yield "result", line
 
 
-def hint(result: Result, checkpoint: str | None) -> str:
+def hint(result: Result, notes: list[Note], checkpoint: str | None) -> str:
     """What to try after a solve that didn't converge."""
     if result.reason == "STOPPED":
         if checkpoint:
             return "run the same command again to go on from the checkpoint"
         return "with --checkpoint FILE, a stopped solve can go on later"
-    if SINGULAR in result.pc_notes or any(PROJECTED in note for note in result.pc_notes):
+    causes = {note.cause for note in notes}
+    if causes & {Cause.SINGULAR, Cause.PROJECTED}:
         return "b may be outside its range; check the boundary conditions, and for empty rows"
-    if any("MB on a rank" in note for note in result.pc_notes):
+    if Cause.NO_MEMORY in causes:
         return "a stronger preconditioner did not fit; use more nodes, or allow more memory"
     another = "another preconditioner (--pc auto)"
-    chosen = any(": chosen" in note or "stalled" in note for note in result.pc_notes)
-    if chosen and result.pc not in ("direct", "lu"):  # auto has had its turn
+    if any(note.subject for note in notes) and result.pc not in ("direct", "lu"):  # auto has run
         another = "a preconditioner of PETSc's that suits the problem (--pc)"
     if result.reason in ("DIVERGED_MAX_IT", "DIVERGED_ITS"):
         return f"allow more outer steps with -ksp_max_it, or try {another}"
     if "NANORINF" in result.reason or "PC" in result.reason:
         return f"the preconditioner failed or a number overflowed; rescale A, or try {another}"
-    if any(UNEVEN in note for note in result.pc_notes):
+    if Cause.ROW_SCALES in causes:
         return f"scale the rows of A and b to a like size, or try {another}"
     if result.relative_residual < _NEAR_ROUNDING:
         return "rounding keeps the residual from falling further; ask for a larger --rtol"

@@ -41,7 +41,7 @@ def _dot(a: NDArray, b: NDArray) -> complex:
 
 
 class Arnoldi:
-    """W_m = V_(m+1) H, for the columns w that it has absorbed."""
+    """W_m = V_(m+1) H, for the columns w of the Arnoldi steps so far."""
 
     def __init__(self, system: System, reducer: Reducer, most: int) -> None:
         self.most = most
@@ -55,7 +55,7 @@ class Arnoldi:
             eps=self._eps,
             cancels=power(self._eps, 0.375),  # less of w's square is too little for Pythagoras
             least_size=power(float(limits.tiny), 0.35),  # its square keeps every digit
-            misfit=math.inf,
+            inner_residual=math.inf,
         )
         self._in_c = system.compiled and system.dtype == self._wide
         if self._in_c:
@@ -76,9 +76,9 @@ class Arnoldi:
         return self._state.opened_at
 
     @property
-    def misfit(self) -> float:
+    def inner_residual(self) -> float:
         """||v - w|| of the last column."""
-        return self._state.misfit
+        return self._state.inner_residual
 
     @property
     def size(self) -> float:
@@ -121,7 +121,7 @@ class Arnoldi:
             total[j] = 0
         return total
 
-    def absorb(self) -> Outcome:
+    def step(self) -> Outcome:
         """Orthogonalise w and append its column to H."""
         if self._in_c:
             native.check(self._call(native.routine("project", self._wide)))
@@ -143,13 +143,13 @@ class Arnoldi:
     def _out_of_range(self) -> Outcome:
         """For a w whose square can't be taken."""
         vanishes = self._state.size < 1
-        self._state.misfit = 1.0 if vanishes else math.inf
+        self._state.inner_residual = 1.0 if vanishes else math.inf
         return Outcome.DEPENDENT if vanishes else Outcome.NOT_FINITE
 
     def _call(self, function: Callable[..., int], *arguments: object) -> int:
-        """The C code's sums count as the reducer's, and carry the same wishes."""
+        """The C code's sums count as the reducer's, and carry the same requests."""
         state = self._state
-        state.sums, (state.stop, state.save) = 0, self._reducer.wishes()
+        state.sums, (state.stop, state.save) = 0, self._reducer.requests()
         error = function(ctypes.addressof(state), *arguments)
         self._reducer.note(state.sums, state.stop, state.save)
         return error
@@ -162,7 +162,7 @@ class Arnoldi:
         state.size = size = math.sqrt(square)
         if not state.least_size < size < 1 / state.least_size:
             return
-        state.misfit = math.sqrt(max(with_v[m].real - 2 * with_w[m].real + square, 0))
+        state.inner_residual = math.sqrt(max(with_v[m].real - 2 * with_w[m].real + square, 0))
 
         # The second pass for v: v = V c + alpha v', which amends the column that made v.
         c = with_v[:m]
@@ -186,7 +186,7 @@ class Arnoldi:
             h, eta = h + again[:-1], again[-1].real
             # A z is then a multiple of v, near enough, and the formula above has cancelled too.
             own = h - np.append(c, alpha)
-            state.misfit = math.sqrt(_dot(own, own).real + eta * eta)
+            state.inner_residual = math.sqrt(_dot(own, own).real + eta * eta)
         hessenberg.column(m)[:] = np.append(h, eta)
         state.eta, state.pivot = eta, hessenberg.rotate(m)
 

@@ -101,15 +101,6 @@ class Hessenberg:
     def solve(self) -> NDArray:
         return self._back_substitute(self._g[: self.m].copy())
 
-    def foresee(self) -> tuple[float, NDArray]:
-        """The residual and y after one more column, if that is like the last, or else like I's."""
-        m = self.m
-        self.column(m)[:] = np.append(0, self.column(m - 1)) if m else (1, 0)
-        self.rotate(m)
-        foreseen = self.residual, self.solve()
-        self.truncate(m)
-        return foreseen
-
     def solve_fom(self) -> NDArray:
         """The square system's solution, for the last m at which it has one."""
         m = self.m

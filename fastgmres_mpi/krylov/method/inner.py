@@ -29,11 +29,11 @@ class InnerSolver(Protocol):
     def solve(self, v: NDArray, z: NDArray, target: float) -> InnerSolve:
         """Stops at the latest when ||v - A z|| seems to be at most `target` (C3)."""
 
-    def review(self, misfit: float, reduction: float) -> None:
-        """Told the true ||v - A z||, and the factor by which the outer residual fell."""
+    def review(self, inner_residual: float) -> None:
+        """Learn from the true ||v - A z|| of the last solve."""
 
-    def retreat(self) -> None:
-        """Told that the outer loop is getting nowhere."""
+    def shorten(self) -> None:
+        """Give up speed for accuracy, because the outer loop is getting nowhere."""
 
 
 class SketchedGMRES:
@@ -41,7 +41,7 @@ class SketchedGMRES:
 
     def __init__(self, strategy: Strategy, reducer: Reducer) -> None:
         self._strategy, self._reducer = strategy, reducer
-        self.begin, self.review, self.retreat = strategy.begin, strategy.review, strategy.retreat
+        self.begin, self.review, self.shorten = strategy.begin, strategy.review, strategy.shorten
 
     def solve(self, v: NDArray, z: NDArray, target: float) -> InnerSolve:
         strategy, qr = self._strategy, self._strategy.qr
@@ -82,7 +82,7 @@ class GMRES:
         stopped_by = None
         while not stopped_by:
             self._system.apply_preconditioned(arnoldi.v, arnoldi.w)
-            outcome = arnoldi.absorb()
+            outcome = arnoldi.step()
             if hessenberg.residual <= target:
                 stopped_by = "C3"
             elif arnoldi.m == arnoldi.most or outcome is not Outcome.GREW:
@@ -96,8 +96,8 @@ class GMRES:
     def begin(self, change: Change) -> None:
         """It carries nothing from one solve to the next."""
 
-    def review(self, misfit: float, reduction: float) -> None:
+    def review(self, inner_residual: float) -> None:
         """It has nothing to adapt."""
 
-    def retreat(self) -> None:
+    def shorten(self) -> None:
         """It cuts no corner that it could give up."""

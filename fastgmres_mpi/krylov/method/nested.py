@@ -12,7 +12,7 @@ from .space import SearchSpace
 
 
 class NestedFGMRES:
-    """Up to `most` steps around `inner`. It needs no audit: the loop above measures A z itself."""
+    """Up to `most` steps around `inner`. The loop above checks A z, so this one need not."""
 
     def __init__(self, system: System, reducer: Reducer, most: int, inner: InnerSolver) -> None:
         self._reducer, self._inner = reducer, inner
@@ -41,10 +41,10 @@ class NestedFGMRES:
         last = advance.inner
         return InnerSolve(k, stopped_by, hessenberg.residual, basis=last.basis, packed=last.packed)
 
-    def review(self, misfit: float, reduction: float) -> None:
+    def review(self, inner_residual: float) -> None:
         """Its own steps have reviewed `inner` already."""
 
-    def retreat(self) -> None:
-        """Unaudited steps can drive z to 1 / eps on a singular system, so take only one."""
+    def shorten(self) -> None:
+        """Unchecked steps can drive z to 1 / eps on a singular system, so take only one."""
         self._most = 1
-        self._inner.retreat()
+        self._inner.shorten()

@@ -27,11 +27,11 @@ class SearchSpace(Arnoldi):
         """Where the next search direction goes."""
         return self.Z[self.m]
 
-    def plain_steps(self, count: int, floor: float) -> Outcome:
-        """z = R v, up to `count` times, while V grows and the residual is above `floor`."""
+    def fgmres_steps(self, count: int, floor: float) -> Outcome:
+        """Take up to `count` steps with z = R v, until V stops growing or `floor` is reached."""
         system, end = self._system, min(self.m + count, self.most)
         if self._in_c and (maps := system.maps):
-            steps = native.routine("plain_steps", self._wide)
+            steps = native.routine("fgmres_steps", self._wide)
             limits = end, floor, ROUNDING * self._eps
             system.call(self._call, steps, self._Z, maps.precondition, maps.apply, *limits)
             system.products += self._state.steps
@@ -39,13 +39,13 @@ class SearchSpace(Arnoldi):
         while True:
             system.precondition(self.v, self.z)
             system.apply(self.z, self.w)
-            outcome = self.absorb()
+            outcome = self.step()
             done = self.m == end or self.hessenberg.residual <= floor or self._reducer.stop
             if done or outcome is not Outcome.GREW:
                 return outcome
 
-    def noise(self, scratch: NDArray) -> float:
-        """How far L A R is from linear, by its product with a sum of two plainly taken columns."""
+    def nonlinearity(self, scratch: NDArray) -> float:
+        """Return the relative error of L A R on the sum of the last two FGMRES iterations' v."""
         first, H = self.m - 2, self.hessenberg.matrix
         both = H[:, first] + H[:, first + 1]
         np.add(self.V[first], self.V[first + 1], out=scratch)
@@ -111,7 +111,7 @@ class SearchSpace(Arnoldi):
             return super()._out_of_range()
         for vector in (self.z, self.w):
             divide(vector, size, vector)
-        return self.absorb()
+        return self.step()
 
     def _slowest(self, count: int) -> NDArray:
         if count >= self.m:

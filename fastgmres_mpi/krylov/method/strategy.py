@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ...machine.alike import log
+from ...costs import work_to_go
 from ...machine.reductions import Reducer
 from ...native import RUN
 from ...native.qr import GrowingQR
@@ -14,7 +14,7 @@ from ..settings import Settings
 from ..system import Change, System
 from .bases import Basis, PolynomialBasis, TruncatedArnoldi
 
-_CAUTION = 1e-4  # each retreat multiplies the condition limit by this
+_CAUTION = 1e-4  # `shorten` multiplies the condition limit by this
 _AIM = 0.9  # a little below the target, since a near miss costs a whole outer step
 _FLOOR = 8  # in units of the basis's eps: a smaller sketched residual is rounding error
 _SURE_SHARE = 0.8  # of the steps predicted to reach C3; products past it would be wasted
@@ -85,15 +85,15 @@ class Strategy:
         self._reach = qr.k if stopped_by == "C2" else 0
         return float(self._curve[-1])
 
-    def review(self, misfit: float, reduction: float) -> None:
+    def review(self, inner_residual: float) -> None:
         """The paper's method does not look back."""
 
-    def retreat(self) -> None:
-        """Shorter bases give up less to rounding. The shortest makes this plain FGMRES."""
+    def shorten(self) -> None:
+        """Shorter bases give up less to rounding. The shortest gives FGMRES iterations."""
         self._caution *= _CAUTION
 
-    def beware(self) -> None:
-        """A has a null vector, by which z would grow as far as the condition limit allows."""
+    def expect_null_vector(self) -> None:
+        """Shorten the bases, or z would grow along it as far as the condition limit allows."""
         self._caution = min(self._caution, _CAUTION * _CAUTION)
 
     def _choose(self) -> None:
@@ -113,12 +113,11 @@ class Strategy:
             return np.count_nonzero(self._curve > self._target) + (
                 math.inf if self._curve[-1] > self._target else 0
             )
-        fall = log(residuals[k // 2] / residuals[k]) / (k - k // 2)
-        return log(residuals[k] / self.goal()) / fall if fall > 0 else math.inf
+        return work_to_go(k - k // 2, residuals[k // 2], residuals[k], self.goal())
 
     def _steps_to_cond_limit(self) -> float:
         k, conditions = self._basis.k, self.qr.conditions
         if k < 2:
             return self._reach or math.inf
-        growth = log(conditions[k] / conditions[k // 2]) / (k - k // 2)
-        return log(self.cond_limit / conditions[k]) / growth if growth > 0 else math.inf
+        before, now = conditions[k // 2], conditions[k]
+        return work_to_go(k - k // 2, 1 / before, 1 / now, 1 / self.cond_limit)

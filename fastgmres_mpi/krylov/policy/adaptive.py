@@ -1,19 +1,15 @@
-"""The default strategy. It learns the spectrum, packs the operator and sets k by what it sees.
-
-It decides from reduced values and never from a clock, so all ranks agree and runs repeat.
-"""
+"""The default strategy: it fits the basis, packs the operator, and adapts the length k."""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...machine.alike import log, power
+from ...costs import StepCosts, work_to_go
 from ...sparse.packed import PackedOperator
 from ..method.bases import Basis, PackedBasis, PolynomialBasis
 from ..method.recurrences import POWERS
 from ..method.strategy import Strategy
-from ..prices import Prices
 from ..system import Change
 from .spectrum import Spectrum
 
@@ -32,10 +28,6 @@ _GROWTH, _SHRINKAGE = 1.2, 0.8
 # A fitted basis that reaches this share of the longest length has little to gain from a new fit.
 _LONG_ENOUGH = 0.7
 
-# The log of the residual is taken to fall as k^p, with p from this to 1. A smaller p, fitted to so
-# few steps, would predict a long solve on little evidence.
-_SLOWEST_FALL = 0.5
-
 # A product's error up to _ROUNDING is no noise. Above it, cond times the error stays below this.
 _ROUNDING, _CLEAR_OF_NOISE = 1e-12, 0.3
 # About 1 / eps: a single-precision basis holds nothing beyond it.
@@ -46,27 +38,13 @@ _SKETCH_SLACK, _HARMLESS_ERROR = 1.2, 0.5
 # Rounding errors in z grow with the condition number, so a spoilt z divides its limit by this.
 # Below the least limit, a basis is too short to be worth packing.
 _TIGHTENING, _LEAST_SINGLE_LIMIT = 30, 1e3
-# Single precision is given up after this many strikes in a row. A basis of under 10 steps is one.
-# It is two if the outer residual all but stood still, and powers in double would go further.
-_STRIKES, _STUNTED, _POWER_REACH, _STANDSTILL = 6, 10, 22, 0.98
+# A basis that was fitted to the previous matrix is dropped if it ends before this many steps.
+_STUNTED = 10
 
 # A smaller sketch makes a noisier inner solve. It is cut only where its QR, at s k operations a
 # step, would outweigh the pass over the rank's rows.
 _QR_WORK_A_ROW = 2
 _LEAST_OVERSAMPLING, _LEAST_SKETCH = 4, 256
-
-
-def steps_to_go(residuals: NDArray, goal: float, early: bool) -> float:
-    """From the residuals so far. `early` steps gain the most, so a power of k fits their fall."""
-    k = len(residuals) - 1
-    if k < 2 or not (0 < residuals[k] < residuals[0] and goal > 0):
-        return math.inf
-    first, *marks = (log(r) for r in (residuals[0], residuals[k // 2], residuals[k], goal))
-    half, whole, needed = (first - mark for mark in marks)
-    if not 0 < whole < needed:
-        return math.inf if needed > 0 >= whole else 0.0
-    p = log(whole / half) / log(k / (k // 2)) if early and half > 0 else 1.0
-    return k * power(needed / whole, 1 / min(max(p, _SLOWEST_FALL), 1)) - k
 
 
 class Adaptive(Strategy):
@@ -78,17 +56,17 @@ class Adaptive(Strategy):
             self._stale = self._basis.packed
             self._may_pack = self._settings.pack and self._system.size > self._settings.sketch_size
             self._spectrum = Spectrum(self._settings, self._reducer)
-            self._spent = self._strikes = 0
+            self._spent = 0
             self._inherited, self._limit = change is Change.VALUES, _SINGLE_COND_LIMIT
         if change is Change.ALL:
             if self._stale:
                 self._replace_basis(None)
             self._length, self._noise = _FIRST_LENGTH, 0.0
-        self._pack_next = False
+        self._horizon = 0.0
         super().begin(change if change is Change.ALL else Change.NONE)
 
-    def packing_cost(self) -> float:
-        return self._system.packing_cost() if self._may_pack else math.inf
+    def packing_cost(self, horizon: float) -> float | None:
+        return self._system.packing_cost(horizon) if self._may_pack else None
 
     def pack(self, horizon: float) -> bool:
         """Go on with a packed copy, if one can be made that `horizon` products repay."""
@@ -100,18 +78,18 @@ class Adaptive(Strategy):
         return operator is not None
 
     def allow_for(self, noise: float) -> None:
-        """Told the relative error of an exact product."""
+        """Lower the condition limit to suit this relative error of an exact product."""
         self._noise = noise if noise > _ROUNDING else 0.0
 
     def fit_to(self, H: NDArray) -> None:
-        """Told the Hessenberg matrix of plain Arnoldi steps."""
+        """Fit the basis to the Hessenberg matrix of the FGMRES iterations."""
         self._prepare()
         if not self._basis.equilibrated:
             self._spectrum.learn_from_arnoldi(self._basis, H)
             self._inherited = False
 
     def lend(self) -> NDArray:
-        """Vectors in PETSc's precision, until the next inner solve."""
+        """Return the basis vectors, in PETSc's precision, for use until the next inner solve."""
         self._stale = self._basis.packed
         self._prepare()
         return self._basis.B
@@ -122,7 +100,11 @@ class Adaptive(Strategy):
 
     def finish(self, stopped_by: str) -> float:
         basis, qr = self._basis, self.qr
-        self._pack_next = stopped_by in ("C1", "C2") and self._packing_pays()
+        self._horizon = 0.0
+        if stopped_by in ("C1", "C2") and not basis.packed:
+            half, residuals = qr.k // 2, qr.residuals
+            to_go = work_to_go(qr.k - half, residuals[half], residuals[qr.k], self.goal())
+            self._horizon = self._spent + to_go
         self._spent += basis.k
         residual = super().finish(stopped_by)
         self._expected = residual * self._optimism(qr.k)
@@ -135,21 +117,18 @@ class Adaptive(Strategy):
         self._inherited = False
         return residual
 
-    def review(self, misfit: float, reduction: float) -> None:
-        """Decides the precision of the next inner solve."""
-        self._count_strikes(reduction)
-        if self._spoilt(misfit):
+    def review(self, inner_residual: float) -> None:
+        """Decide the precision of the next inner solve."""
+        if self._spoilt(inner_residual):
             self._limit = min(self.cond_limit, self.qr.conditions[self.qr.k]) / _TIGHTENING
             if self._noise and not self._basis.packed:
                 self._noise = min(_CLEAR_OF_NOISE / self._limit, _CLEAR_OF_NOISE)
             elif not self._basis.packed or self._limit < _LEAST_SINGLE_LIMIT:
-                self.retreat()
-        elif self._basis.packed and self._strikes >= _STRIKES:
-            self.retreat()
-        elif self._pack_next:
+                self.shorten()
+        elif self._horizon and self._packing_pays(self._horizon):
             self.pack(self._horizon)
 
-    def retreat(self) -> None:
+    def shorten(self) -> None:
         """Give up single precision first, and length only after that."""
         self._may_pack = False
         if self._basis.packed:
@@ -157,7 +136,7 @@ class Adaptive(Strategy):
             self._spectrum = Spectrum(self._settings, self._reducer)
             self._basis.forget()
         else:
-            super().retreat()
+            super().shorten()
 
     def _earned_more(self) -> bool:
         half = self.qr.k // 2
@@ -170,15 +149,9 @@ class Adaptive(Strategy):
             return stopped_by in ("C1", "C2")
         return stopped_by == "C2" and self.qr.k < _LONG_ENOUGH * self._lengths[1]
 
-    def _spoilt(self, misfit: float) -> bool:
+    def _spoilt(self, inner_residual: float) -> bool:
         """Where the true residual is far above the sketched one, rounding has spoilt z."""
-        return not misfit <= math.hypot(_SKETCH_SLACK * self._expected, _HARMLESS_ERROR)
-
-    def _count_strikes(self, reduction: float) -> None:
-        if 0 < self._reach < _POWER_REACH and reduction > _STANDSTILL:
-            self._strikes += 2
-        else:
-            self._strikes = self._strikes + 1 if 0 < self._reach < _STUNTED else 0
+        return not inner_residual <= math.hypot(_SKETCH_SLACK * self._expected, _HARMLESS_ERROR)
 
     @property
     def _lengths(self) -> tuple[int, int]:
@@ -211,13 +184,10 @@ class Adaptive(Strategy):
         if not self._basis.packed:
             self._basis.eps = max(float(np.finfo(self._system.dtype).eps), self._noise)
 
-    def _packing_pays(self) -> bool:
-        if self._basis.packed:
-            return False
-        residuals = self.qr.residuals[: self.qr.k + 1]
-        self._horizon = self._spent + steps_to_go(residuals, self.goal(), early=not self._spent)
-        prices = Prices(self._system, self._reducer.comm.size)
-        return (prices.exact_step - prices.packed_step) * self._horizon > self.packing_cost()
+    def _packing_pays(self, horizon: float) -> bool:
+        costs = StepCosts(self._rows, self._system.entries, self._system.preconditioned)
+        packing = self.packing_cost(horizon)
+        return packing is not None and (costs.sketched - costs.packed) * horizon > packing
 
     def _replace_basis(self, operator: PackedOperator | None) -> None:
         recurrence = self._basis.recurrence

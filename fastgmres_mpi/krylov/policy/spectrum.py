@@ -22,8 +22,6 @@ _CHEBYSHEV_FITS = 3
 _FAVOUR = 1.3
 # Ritz values come only from columns whose cond * eps is below this, so that a digit is left.
 _TRUSTED_ERROR = 0.1
-# The Ritz values of k steps fall short of the spectrum's ends by about this over k^2.
-_SHORTFALL = 1.5
 
 
 class Spectrum:
@@ -73,7 +71,6 @@ class Spectrum:
         values = recurrences.ritz_values(SB, SAB)
         if not (np.isfinite(values).all() and values.any()):
             return self._points, None
-        values += (values - values.mean()) * _SHORTFALL / len(values) ** 2
         points = np.append(self._points, values)[-_REMEMBERED:]
         make = recurrences.newton if kind == "newton" else recurrences.chebyshev
         return points, make(points, self._settings.kmax, np.isrealobj(SB))

@@ -1,4 +1,4 @@
-/* Twins of methods in krylov/hessenberg.py and krylov/arnoldi.py, which explain them. */
+/* Twins of methods in hessenberg.py and arnoldi.py of krylov/method, which explain them. */
 
 static double NAME(rotate)(Hessenberg *s, int64_t j) {
   scalar *h = COLUMN(s->R, j), *sines = s->sines, *rest = s->rest;
@@ -49,7 +49,7 @@ int NAME(project)(Arnoldi *a) {
   const double square = creal(with_w[m + 1]), size = a->size = sqrt(square);
   a->pivot = a->eta = 0;
   if (!(size > a->least_size && size < 1 / a->least_size)) return 0;
-  a->misfit = sqrt(fmax(creal(c[m]) - 2 * creal(with_w[m]) + square, 0));
+  a->inner_residual = sqrt(fmax(creal(c[m]) - 2 * creal(with_w[m]) + square, 0));
 
   const double alpha = sqrt(fmax(creal(c[m] - NAME(dot)(c, c, m)), a->eps));
   if (m > a->opened_at) {
@@ -77,7 +77,7 @@ int NAME(project)(Arnoldi *a) {
     eta = rest * rest > sqrt(a->eps) * whole ? size * rest : 0;
     c[m] = alpha;
     for (int64_t i = 0; i <= m; i++) h[i] += size * again[i], c[i] -= h[i];
-    a->misfit = sqrt(creal(NAME(dot)(c, c, m + 1)) + eta * eta);
+    a->inner_residual = sqrt(creal(NAME(dot)(c, c, m + 1)) + eta * eta);
   }
   h[m + 1] = a->eta = eta;
   a->pivot = NAME(rotate)(s, m);
@@ -85,7 +85,7 @@ int NAME(project)(Arnoldi *a) {
 }
 
 /* z = R v and w = L A z, until column `end`, a residual of `floor`, or a column in `doubt`. */
-int NAME(plain_steps)(Arnoldi *a, scalar *Z, const Map *precondition, const Map *apply, int64_t end,
+int NAME(fgmres_steps)(Arnoldi *a, scalar *Z, const Map *precondition, const Map *apply, int64_t end,
                       double floor, double doubt) {
   const Hessenberg *s = a->hessenberg;
   int error = a->steps = 0;

@@ -160,3 +160,23 @@ int64_t NAME(galerkin)(const CSR *A, int64_t count, const int32_t *starts, const
   }
   return free(integers), free(scalars), full;
 }
+
+/* A B, with its rows unsorted, where B has `targets` columns. It returns as `galerkin` does. */
+int64_t NAME(multiply_csr)(const CSR *A, const CSR *B, int64_t targets, int64_t room, int32_t *out_starts,
+                           int32_t *out_columns, wide *out_values) {
+  NAME(Row) row = {.seen = calloc(2 * targets + 1, sizeof(int32_t)), .sums = calloc(targets + 1, sizeof(wide))};
+  int64_t used = 0, status = row.seen && row.sums ? 0 : -1;
+  for (int32_t i = 0; i < A->rows && !status; i++) {
+    row.near = row.seen + targets, row.found = 0, row.mark = i + 1;
+    for (int32_t e = A->starts[i]; e < A->starts[i + 1]; e++) {
+      const wide a = ((const wide *)A->values)[e];
+      for (int32_t f = B->starts[A->columns[e]], end = B->starts[A->columns[e] + 1]; f < end; f++)
+        NAME(meet)(&row, B->columns[f]), row.sums[B->columns[f]] += a * ((const wide *)B->values)[f];
+    }
+    if ((status = used + row.found > room)) break;
+    for (int32_t k = 0; k < row.found; k++, used++)
+      out_values[used] = row.sums[out_columns[used] = row.near[k]], row.sums[row.near[k]] = 0;
+    out_starts[i + 1] = used;
+  }
+  return free(row.seen), free(row.sums), status;
+}

@@ -118,21 +118,40 @@ typedef struct {
   void *work;
 } Operator;
 
-/* One level of a multilevel hierarchy, on this rank. Vectors are in double precision.
-   Its matrix is held as E (I + excess + L + U + G), where E is diagonal and G has the ghost columns. */
+/* A matrix held as I + excess + L + U + G, where G has the ghost columns. */
+typedef struct {
+  const Matrix *upper; /* U as its own part, and G */
+  Sliced lower;
+  void *excess;
+} GaussSeidel;
+
+/* It works on a level's equations with their rows divided by `scales`, a vector E. */
+typedef struct {
+  int (*smooth)(const void *context, const void *r, void *x, void *s); /* x += S (r - A x) */
+  int (*finish_product)(const void *context, const void *x, void *s);  /* s = A x, from the s of `smooth` */
+  const void *context, *scales;
+} Smoother;
+
+typedef struct {
+  int64_t length;
+  const void *entries;
+} Dense;
+
+/* Rows by their places, with columns as places of the next level. Without `starts` it is piecewise
+   constant: each row has one entry of 1, or none if its place is -1. */
+typedef struct {
+  const int32_t *starts, *places;
+  const void *weights;
+} Prolongator;
+
+/* One level of a multigrid hierarchy, on this rank. Vectors are in double precision. */
 typedef struct {
   int64_t length, extent; /* r and x go on to `extent`, with rows that belong to other ranks */
   const int32_t *row_at;
-  const Matrix *matrix; /* U as its own part, and G. NULL where there is nothing to smooth. */
-  Sliced lower;
-  const void *pivots; /* E, in double precision */
-  void *excess;
-  const void *inverse; /* of the coarsest matrix: dense, in double precision */
+  Smoother smoother; /* or else, on the coarsest level: */
+  Map solver;
   void *r, *x, *w, *z, *t;
-  /* P has `width` entries for each place: those of the next level, or -1. NULL weights are ones. */
-  int64_t width;
-  const int32_t *coarse_at;
-  const void *weights;
+  Prolongator P;
   const void *next;
   /* Rows that other ranks have handed to this one: their places, and their entries in transit. */
   int64_t guests;
@@ -151,7 +170,7 @@ typedef struct {
   double *cosines, *residuals;
 } Hessenberg;
 
-/* A block V that Gram-Schmidt extends. krylov/arnoldi.py explains it, and sets its limits. */
+/* A block V that Gram-Schmidt extends. krylov/method/arnoldi.py explains it, and sets its limits. */
 typedef struct {
   Hessenberg *hessenberg;
   int64_t length, stride, opened_at;
@@ -159,10 +178,10 @@ typedef struct {
   void (*dots)(int64_t, int64_t, const void *, int64_t, int64_t, void *);
   void (*combine)(int64_t, int64_t, const void *, int64_t, int64_t, const void *, void *);
   double eps, cancels, least_size;
-  double size, eta, pivot, misfit; /* of the last column */
+  double size, eta, pivot, inner_residual; /* of the last column */
   Sum sum;
   int64_t steps, sums; /* taken in one call */
-  double stop, save; /* wishes, which ride along in each sum */
+  double stop, save; /* requests, which ride along in each sum */
 } Arnoldi;
 
 /* Householder QR of a growing matrix with unit columns. Each array holds columns as its rows. */

@@ -93,6 +93,7 @@ INLINE vec conjugate(vec a) {
 #if SINGLE
 #include "steps.h"
 #else
+#include "smoother.h"
 #include "cycle.h"
 #include "qr.h"
 #endif

@@ -6,7 +6,7 @@ int64_t struct_size(const char *name) {
 #define KNOWN(type) if (!strcmp(name, #type)) return sizeof(type);
   KNOWN(Sketch) KNOWN(CSR) KNOWN(Sliced) KNOWN(Messages) KNOWN(Matrix) KNOWN(Triangles) KNOWN(Map)
   KNOWN(Operator) KNOWN(Level) KNOWN(QR) KNOWN(Sum) KNOWN(Chain) KNOWN(Overlap)
-  KNOWN(Hessenberg) KNOWN(Arnoldi)
+  KNOWN(Hessenberg) KNOWN(Arnoldi) KNOWN(GaussSeidel) KNOWN(Smoother) KNOWN(Dense) KNOWN(Prolongator)
   return 0;
 }
 

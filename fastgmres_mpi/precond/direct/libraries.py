@@ -1,17 +1,22 @@
-"""Factorisations by the parallel libraries that PETSc may have, and any factors as a PC."""
+"""Factorisations by the parallel libraries that PETSc may have."""
 
 import ctypes
-from typing import Protocol
 
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ...notes import Cause
 from ...petsc import compat
 from ...petsc.rows import as_aij
 from ..base import Unfit
+from .base import Factorisation
+from .superlu import SuperLU
 
-# MUMPS's errors: those that more workspace cures, and those of a singular matrix.
-_CRAMPED, _SINGULAR = (-8, -9, -14, -15, -17, -20), (-6, -10)
+# MUMPS's errors. After a lack of workspace, PETSc lets only a new analysis go on.
+_ERRORS = {
+    **dict.fromkeys((-8, -9, -14, -15, -17, -20), Cause.NO_WORKSPACE),
+    **dict.fromkeys((-6, -10), Cause.SINGULAR_VALUES),
+    -13: Cause.OUT_OF_MEMORY,
+}
 # ICNTL(7). Minimum degree, minding dense rows, is quick; its own choice, a dissection, fills less.
 _MINIMUM_DEGREE, _OWN_CHOICE = 6, 7
 # CNTL(1), in place of 0.01.
@@ -22,94 +27,98 @@ def has(package: str) -> bool:
     return PETSc.Sys.hasExternalPackage(package)
 
 
-class Library:
-    """An LU whose analysis and factorisation are separate steps. Every method is collective."""
+class Library(Factorisation):
+    def __init__(self, package: str) -> None:
+        self._package, self._pc, self._F = package, PETSc.PC(), PETSc.Mat()
 
-    def __init__(self, A: PETSc.Mat, package: str) -> None:
-        self.singular = False
-        self._source, self._A = A, as_aij(A)
-        self._pc = PETSc.PC().create(A.getComm())
-        self._pc.setOperators(self._A)
-        self._pc.setType(PETSc.PC.Type.LU)
-        self._pc.setFactorSolverType(package)
-        self._pc.setFactorSetUpSolverType()
-        self._F = self._pc.getFactorMatrix()
-
-    def analyse(self) -> None:
-        self._call("MatLUFactorSymbolic", None, None)
-
-    def factor(self) -> None:
-        """Also for new values on the same pattern."""
-        if self._A is not self._source:
-            (copy := as_aij(self._source)).copy(self._A)
+    def refresh(self, P: PETSc.Mat) -> None:
+        A = self._pc.getOperators()[1]
+        if A != P:
+            (copy := as_aij(P)).copy(A)
             copy.destroy()
         self._call("MatLUFactorNumeric")
 
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._F.solve(x, y)
 
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._F.solveTranspose(x, y)
 
     def free(self) -> None:
         self._F.destroy()
         self._pc.destroy()
-        if self._A is not self._source:
-            self._A.destroy()
+        self.analysed = False
+
+    def _create(self, P: PETSc.Mat) -> None:
+        self.free()
+        self._pc.create(P.getComm()).setOperators(A := as_aij(P))
+        if A is not P:
+            A.destroy()  # the PC holds it
+        self._pc.setType(PETSc.PC.Type.LU)
+        self._pc.setFactorSolverType(self._package)
+        self._pc.setFactorSetUpSolverType()
+        self._F, self._ranks, self.analysed = self._pc.getFactorMatrix(), P.getComm().size, True
 
     def _call(self, name: str, *orderings: None) -> None:
         info = (ctypes.c_double * 32)()  # a MatFactorInfo, of which these libraries read nothing
-        handles = (ctypes.c_void_p(M.handle) for M in (self._F, self._A))
+        handles = (ctypes.c_void_p(M.handle) for M in (self._F, self._pc.getOperators()[1]))
         compat.call(name, *handles, *orderings, info)
 
 
-class Cramped(Unfit):
-    """Delayed pivots have used up the workspace. PETSc lets only a new analysis go on."""
+class SuperLUDist(Library):
+    title = "direct (SuperLU_DIST)"
+
+    def __init__(self) -> None:
+        super().__init__("superlu_dist")
+
+    def analyse(self, P: PETSc.Mat) -> None:
+        """The library gives no estimates, so they are those for SciPy's SuperLU."""
+        (serial := SuperLU()).analyse(P)
+        self.entries, self.operations = serial.entries, serial.operations
+        self._ranks, self.analysed = P.getComm().size, True
+
+    def set_up(self, P: PETSc.Mat) -> None:
+        self._create(P)
+        self._call("MatLUFactorSymbolic", None, None)
+        self.refresh(P)
 
 
 class Mumps(Library):
-    def __init__(self, A: PETSc.Mat, dissect: bool, strict: bool, spare: int) -> None:
-        """`spare` is the percent of workspace beyond its estimate."""
-        super().__init__(A, "mumps")
-        self._F.setMumpsIcntl(7, _OWN_CHOICE if dissect else _MINIMUM_DEGREE)
-        self._F.setMumpsIcntl(14, spare)
+    def __init__(self, strict: bool, spare: int) -> None:
+        super().__init__("mumps")
+        self.title = "direct (MUMPS, strict pivoting)" if strict else "direct (MUMPS)"
+        self.strict, self.dissects, self.spare = strict, False, spare
+        """`spare` is the percent of workspace beyond MUMPS's estimate."""
+
+    def analyse(self, P: PETSc.Mat) -> None:
+        self._create(P)
+        self._F.setMumpsIcntl(7, _OWN_CHOICE if self.dissects else _MINIMUM_DEGREE)
+        self._F.setMumpsIcntl(14, self.spare)
         self._F.setMumpsIcntl(24, 1)  # a null pivot is set aside, so that the rest is of use
-        if strict:
+        if self.strict:
             self._F.setMumpsCntl(1, _STRICT_PIVOTING)
-
-    def analyse(self) -> None:
-        super().analyse()
+        self._call("MatLUFactorSymbolic", None, None)
         self._check()
-        self.operations = self._F.getMumpsRinfog(1)
-        self.nbytes = 1e6 * self._F.getMumpsInfog(16)
-        """On the rank that needs the most."""
+        self.operations, entries = self._F.getMumpsRinfog(1), self._F.getMumpsInfog(20)
+        self.entries = entries if entries >= 0 else -1e6 * entries
 
-    def factor(self) -> None:
-        super().factor()
+    def set_up(self, P: PETSc.Mat) -> None:
+        if not self.analysed:
+            self.analyse(P)
+        self.refresh(P)
+
+    def refresh(self, P: PETSc.Mat) -> None:
+        super().refresh(P)
         self._check()
         self.singular = self._F.getMumpsInfog(28) > 0
 
+    @property
+    def nbytes(self) -> float:
+        """MUMPS's estimate, for the rank that needs the most."""
+        return 1e6 * self._F.getMumpsInfog(16)
+
     def _check(self) -> None:
-        if (code := self._F.getMumpsInfog(1)) in _CRAMPED:
-            raise Cramped("its pivoting needed more workspace")
-        if code < 0:
-            self.singular = code in _SINGULAR
-            causes = {-13: "it ran out of memory"} | dict.fromkeys(_SINGULAR, "A is singular")
-            raise Unfit(causes.get(code, f"MUMPS failed with INFOG(1) = {code}"))
-
-
-class Solves(Protocol):
-    def solve(self, v: NDArray, z: NDArray, transposed: bool) -> None: ...
-
-
-class OnArrays:
-    """The context of a Python PC, for factors that know no Vec."""
-
-    def __init__(self, factors: Solves) -> None:
-        self._factors = factors
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._factors.solve(x.getArray(readonly=True), y.getArray(), False)
-
-    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._factors.solve(x.getArray(readonly=True), y.getArray(), True)
+        if (code := self._F.getMumpsInfog(1)) < 0:
+            cause = _ERRORS.get(code, Cause.LIBRARY_FAILED)
+            self.singular = cause is Cause.SINGULAR_VALUES
+            raise Unfit(cause, "MUMPS", f"INFOG(1) = {code}")

@@ -8,14 +8,17 @@ from typing import Any, TypeVar
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from petsc4py import PETSc
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
 from ... import native
 from ...machine.threads import one_blas_thread
+from ...notes import Cause
+from ...petsc.rows import local_rows
 from ...sparse.matching import matched
-from ...sparse.rows import Rows
 from ..base import Unfit
+from .base import Factorisation
 
 T = TypeVar("T")
 
@@ -33,37 +36,51 @@ _STRONG, _THRESHOLD = 0.2, 1e-3
 _SHIFT = 1e-8
 
 
-class Gathered:
-    """Every method is collective. The constructor brings the rows to rank 0."""
+class SuperLU(Factorisation):
+    title = "direct (SuperLU on one rank)"
+    most_entries = math.inf
+    """Factors that would need more entries than this are left incomplete."""
 
     # On rank 0: A is diag(left) A diag(right), with its rows in this order.
     _order: NDArray
     _left: NDArray
     _right: NDArray
 
-    def __init__(self, rows: Rows, comm: Any) -> None:
-        self._comm, self._counts = comm, np.diff(rows.ranges)
-        shape = len(rows.own), int(rows.ranges[-1])
-        own, ghost = (
-            sp.csr_matrix((A.values, names[A.columns], A.starts), shape)
-            for A, names in (
-                (rows.own, rows.first + np.arange(shape[0])),
-                (rows.ghost, rows.ghosts),
+    def analyse(self, P: PETSc.Mat) -> None:
+        """The estimates come from the width of a band ordering, and are generous."""
+        self._gather(P)
+        self.entries, self.operations = self._on_rank_zero(lambda: _estimate(self._A))
+        self.analysed = True
+
+    def set_up(self, P: PETSc.Mat) -> None:
+        if not self.analysed:
+            self._gather(P)
+        self.singular = self._on_rank_zero(self._factor)
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._solve(x.getArray(readonly=True), y.getArray(), False)
+
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._solve(x.getArray(readonly=True), y.getArray(), True)
+
+    def free(self) -> None:
+        self._A: Any = None
+        self._lu: Any = None
+        self.analysed = False
+
+    def _gather(self, P: PETSc.Mat) -> None:
+        self._comm, self._counts = P.getComm().tompi4py(), np.diff(P.getOwnershipRanges())
+        self._ranks, shape = self._comm.size, (P.getLocalSize()[0], P.getSize()[0])
+        with local_rows(P) as rows:
+            parts = (rows.own, rows.first + np.arange(shape[0])), (rows.ghost, rows.ghosts)
+            own, ghost = (
+                sp.csr_matrix((A.values, indices[A.columns], A.starts), shape)
+                for A, indices in parts
             )
-        )
-        parts = comm.gather(own + ghost)  # the sum drops stored zeros, which would only fill
-        self.singular = self._on_rank_zero(lambda: self._prepare(sp.vstack(parts, "csr")))
-        """At first by its pattern, and after `factor` also by its values."""
+            blocks = self._comm.gather(own + ghost)  # the sum drops stored zeros, which would fill
+        self.singular = self._on_rank_zero(lambda: self._prepare(sp.vstack(blocks, "csr")))
 
-    def estimate(self) -> tuple[float, float]:
-        """Entries in the factors, and operations: generous, from the width of a band ordering."""
-        return self._on_rank_zero(lambda: _estimate(self._A))
-
-    def factor(self, most_entries: float) -> None:
-        """Factors that would need more entries than that are left incomplete."""
-        self.singular = self._on_rank_zero(lambda: self._factor(most_entries))
-
-    def solve(self, v: NDArray, z: NDArray, transposed: bool) -> None:
+    def _solve(self, v: NDArray, z: NDArray, transposed: bool) -> None:
         comm = self._comm
         whole = np.empty(self._counts.sum() if comm.rank == 0 else 0, v.dtype)
         comm.Gatherv(v, (whole, self._counts))
@@ -77,7 +94,7 @@ class Gathered:
         comm.Scatterv((whole, self._counts), z)
 
     def _prepare(self, A: Any) -> bool:
-        """Orders and scales A to keep pivots on the diagonal. True if no order will do."""
+        """Order and scale A to keep pivots on the diagonal. Returns True if no order will do."""
         n, sums = A.shape[0], abs(A) @ np.ones(A.shape[0])
         plain = np.arange(n), 1 / np.where(sums > 0, sums, 1), np.ones(n)
         self._strong = np.abs(A.diagonal() * plain[1]).min() >= _STRONG
@@ -88,10 +105,10 @@ class Gathered:
         self._A = A if found is plain else A[self._order]
         return not (found and sums.all())
 
-    def _factor(self, most_entries: float) -> bool:
+    def _factor(self) -> bool:
         A, self._A, lu = self._A.tocsc(), None, splu
-        if most_entries < math.inf:
-            lu = partial(spilu, drop_tol=0, fill_factor=most_entries / A.nnz, diag_pivot_thresh=1)
+        if (most := self.most_entries) < math.inf:
+            lu = partial(spilu, drop_tol=0, fill_factor=most / A.nnz, diag_pivot_thresh=1)
         lengths = np.diff(A.indptr) + np.bincount(A.indices, minlength=A.shape[0])
         if self._strong and np.count_nonzero(lengths > _DENSE * len(lengths) ** 0.5) <= _FEW_DENSE:
             symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
@@ -113,9 +130,9 @@ class Gathered:
                 with one_blas_thread():
                     result = work()
             except MemoryError:
-                result = Unfit("it ran out of memory")
+                result = Unfit(Cause.OUT_OF_MEMORY)
             except RuntimeError as error:
-                result = Unfit(f"SuperLU failed: {str(error).strip()}")
+                result = Unfit(Cause.LIBRARY_FAILED, "SuperLU", str(error).strip())
         if isinstance(result := self._comm.bcast(result), Unfit):
             raise result
         return result

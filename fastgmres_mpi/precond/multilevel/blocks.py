@@ -21,11 +21,13 @@ def block_size(rows: Rows, comm: Any) -> int:
     own = rows.own
     sample = np.unique(np.random.default_rng(0).integers(len(own) or 1, size=_SAMPLES))[: len(own)]
     parts = []
-    for A, names in ((own, None), (rows.ghost, rows.ghosts)):
+    for A, indices in ((own, None), (rows.ghost, rows.ghosts)):
         lengths = np.minimum(A.starts[sample + 1] - A.starts[sample], _LONGEST_ROW)
         which = np.repeat(np.arange(len(sample)), lengths)
         at = np.arange(len(which)) + (A.starts[sample] - np.cumsum(lengths) + lengths)[which]
-        columns = A.columns[at] + np.int64(rows.first) if names is None else names[A.columns[at]]
+        columns = (
+            A.columns[at] + np.int64(rows.first) if indices is None else indices[A.columns[at]]
+        )
         parts.append((which, columns - rows.first - sample[which], A.values[at]))
     which, offsets, values = map(np.concatenate, zip(*parts, strict=True))
     norms = np.bincount(which, np.abs(values))

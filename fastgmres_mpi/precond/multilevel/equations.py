@@ -17,10 +17,14 @@ _DOMINANCE = 1.25
 
 class Equations:
     def __init__(
-        self, rows: Rows, mass: NDArray | None = None, block: int = 1, modes: NDArray | None = None
+        self,
+        rows: Rows,
+        summed_diagonal: NDArray | None = None,
+        block: int = 1,
+        modes: NDArray | None = None,
     ) -> None:
         self.rows = rows
-        self.mass = mass
+        self.summed_diagonal = summed_diagonal
         """The sizes of the finest level's diagonal entries, summed as these rows were."""
         self.block = block
         """Unknowns at each node."""
@@ -30,12 +34,12 @@ class Equations:
         self.row_norms = np.empty(len(self))
         parts = rows.own.reference(), rows.ghost.reference()
         outputs = map(address, (self.diagonal, self.sums, self.row_norms))
-        self._mixed_signs = native.routine("survey", rows.own.single)(*parts, *outputs)
+        self.mixed_signs = native.routine("survey", rows.own.single)(*parts, *outputs)
         self.sizes = np.abs(self.diagonal)
-        if mass is not None:  # as where a singular component has shrunk to one row
-            vanished = np.flatnonzero(self.sizes <= NOISE * mass)
-            self.diagonal[vanished] = self.sizes[vanished] = mass[vanished]
-            self.sums[vanished] += mass[vanished]
+        if summed_diagonal is not None:  # as where a singular component has shrunk to one row
+            vanished = np.flatnonzero(self.sizes <= NOISE * summed_diagonal)
+            self.diagonal[vanished] = self.sizes[vanished] = summed_diagonal[vanished]
+            self.sums[vanished] += summed_diagonal[vanished]
 
     def __len__(self) -> int:
         return len(self.rows.own)
@@ -60,17 +64,3 @@ class Equations:
         """Each row's node, counted from this rank's first, and its unknown there."""
         rows = np.arange(len(self), dtype=np.int32) + self.rows.first % self.block
         return np.divmod(rows, self.block)
-
-    def pivots(self) -> NDArray:
-        """Of the smoother; see c/coarsen.h."""
-        A, G, pivots = self.rows.own, self.rows.ghost, self.diagonal.copy()
-        # Entries in other ranks' columns lag, as in Jacobi's method, and this much keeps that
-        # stable (Baker, Falgout, Kolev and Yang 2011).
-        border = np.flatnonzero(G.starts[1:] != G.starts[:-1])
-        lagging = np.add.reduceat(np.abs(G.values), G.starts[border])
-        pivots[border] *= np.maximum(0.5 + lagging / self.sizes[border], 1)
-        if self._mixed_signs:
-            cursor = A.starts.copy()
-            arrays = map(address, (self.diagonal, pivots, cursor))
-            native.routine("raise_pivots", A.single)(A.reference(), self.block, *arrays)
-        return pivots

@@ -1,4 +1,4 @@
-"""Products L^T A R, where L and R gather rows and columns into groups."""
+"""Products of a rank's sparse matrices. Unlike SciPy's, they keep entries that are zero."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,17 +34,35 @@ class Groups:
 
 
 def product(L: Groups, A: CSR, R: Groups, square: bool, trace: bool = False) -> CSR:
-    """See c/coarsen.h."""
+    """Return L^T A R, where L and R gather rows and columns into groups. See c/coarsen.h."""
     members = L.members()
-    starts = np.zeros(L.count * (1 if trace else L.width) + 1, np.int32)
     sides = L.count, *map(address, members), R.count, address(R.of), square
     weights = L.width, address(L.weights), address(R.weights), trace
-    room, galerkin = len(A.values) + len(starts), native.routine("galerkin", A.single)
-    while room < 2**31:
+    rows = L.count * (1 if trace else L.width)
+    return _filled("galerkin", A, rows, len(A.values) + rows, *sides, *weights)
+
+
+def multiply(A: CSR, B: CSR, columns: int) -> CSR:
+    return _filled("multiply_csr", A, len(A), 2 * len(A.values), B.reference(), columns)
+
+
+def adjoint(A: CSR, columns: int) -> CSR:
+    starts, order = Groups(A.columns, columns).members()
+    return CSR(starts, A.row_indices()[order], A.values[order].conj())
+
+
+def summed(i: NDArray, j: NDArray, values: NDArray, rows: int, columns: int, square: bool) -> CSR:
+    """Return the matrix of these entries, adding any that coincide."""
+    entries = CSR(np.arange(len(i) + 1, dtype=np.int32), j.astype(np.int32), values)
+    return product(Groups(i, rows), entries, Groups(np.arange(columns), columns), square)
+
+
+def _filled(routine: str, A: CSR, rows: int, room: int, *arguments: object) -> CSR:
+    """Call a routine with more and more room for its result."""
+    starts, fill = np.zeros(rows + 1, np.int32), native.routine(routine, A.single)
+    while (room := room + 1) < 2**31:
         columns, values = zeros(room, np.int32), zeros(room, A.values.dtype)
-        status = galerkin(
-            A.reference(), *sides, *weights, room, *map(address, (starts, columns, values))
-        )
+        status = fill(A.reference(), *arguments, room, *map(address, (starts, columns, values)))
         if not status:
             return CSR(starts, columns[: starts[-1]], values[: starts[-1]])
         room = 2 * room if status > 0 else 2**31

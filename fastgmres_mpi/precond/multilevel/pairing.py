@@ -40,31 +40,31 @@ class Pairing:
         if groups.count < 0:
             raise MemoryError("no room to pair rows")
 
-    def between_ranks(self, names: NDArray, pull: Pull, bound: float) -> NDArray:
+    def between_ranks(self, indices: NDArray, pull: Pull, bound: float) -> NDArray:
         """Collective. For each group, a ghost column of the group that it joins; -1 if it stays.
 
-        `names` number the groups of all ranks, and `pull` turns a value for each group into one
+        `indices` number the groups of all ranks, and `pull` turns a value for each group into one
         for each ghost column. No group joins one that itself joins another.
         """
-        far_names = pull(names)
-        column = self._best_ghost(far_names, pull, bound)
+        far_indices = pull(indices)
+        column = self._best_ghost(far_indices, pull, bound)
 
         def wanted(values: NDArray) -> NDArray:
             return np.append(pull(values), -1)[column]
 
-        wish = np.append(far_names, -1)[column]
-        wins = mix(0, names) > mix(0, wish)  # a fair coin, so that the ranks' loads stay even
-        stays, joins = column < 0, np.zeros(len(names), bool)
-        for first_choice in (wanted(wish) == names, True):
+        wish = np.append(far_indices, -1)[column]
+        wins = mix(0, indices) > mix(0, wish)  # a fair coin, so that the ranks' loads stay even
+        stays, joins = column < 0, np.zeros(len(indices), bool)
+        for first_choice in (wanted(wish) == indices, True):
             stays |= first_choice & wins & ~joins
             joins |= ~stays & (wanted(stays.astype(np.int8)) == 1)
         return np.where(joins, column, -1)
 
-    def _best_ghost(self, far_names: NDArray, pull: Pull, bound: float) -> NDArray:
+    def _best_ghost(self, far_indices: NDArray, pull: Pull, bound: float) -> NDArray:
         """The measure of c/coarsen.c, from this side's links alone."""
         graph, groups = self._graph, self.groups
-        names, columns, of = np.unique(far_names, return_index=True, return_inverse=True)
-        far = Groups(np.where(far_names < 0, -1, of), len(names))
+        indices, columns, of = np.unique(far_indices, return_index=True, return_inverse=True)
+        far = Groups(np.where(far_indices < 0, -1, of), len(indices))
         links = product(groups, graph.rows.ghost, far, square=False)
         signs = np.ones(groups.count + 1, graph.signs.dtype)
         signs[groups.of] = graph.signs

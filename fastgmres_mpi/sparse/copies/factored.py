@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ...costs import COSTS
 from ...native.storage import block
-from ...precond.base import Original, Packable, Unfit
 from ..factors import Factors
 from ..halo import Halo
 from ..layout import factor_layout
@@ -12,33 +12,33 @@ from ..matrix import PackedMatrix
 from ..packed import PackedOperator
 from ..rows import Rows, unit_scale
 from ..triangles import Overlap, Solve, Triangles
+from .base import Copy, NotCopied, Original
 
 # Factors that have to be solved row by row gain less on PETSc's, and take longer to repay.
 _SERIAL_PAYS_AFTER = 100
 
 
-class Factored(Packable):
-    petsc_types = "ilu", "bjacobi"
-    cost = 32
+class Factored(Copy):
+    cost = COSTS.pack_factors
 
     def __init__(self, rows: Rows, original: Original) -> None:
         self.original, self._single = original, rows.own.single
         reducer, factors = original.reducer, self._read()
-        names, adds = original.block()
+        indices, adds = original.block()
         n, pattern = len(rows.own), factors.triangles
         self.layout = whole = factor_layout(pattern, rows.first)
         ghosts = ghost_at = np.empty(0, np.int32)
-        if names is not None:
-            order = np.argsort(names, kind="stable")
-            own = (names[order] >= rows.first) & (names[order] < rows.first + n)
+        if indices is not None:
+            order = np.argsort(indices, kind="stable")
+            own = (indices[order] >= rows.first) & (indices[order] < rows.first + n)
             self.layout = whole.of_rows(order[own], rows.first)
-            ghosts, ghost_at = names[order[~own]], whole.place[order[~own]]
+            ghosts, ghost_at = indices[order[~own]], whole.place[order[~own]]
         flags = len(self.layout.place) != n, whole.serial, len(ghosts) > 0
         foreign, serial, overlaps = reducer.totals(*flags)
         if foreign:
-            raise Unfit("a block lacks some of its rank's rows")
+            raise NotCopied("a block lacks some of its rank's rows")
         if serial and original.horizon < _SERIAL_PAYS_AFTER:
-            raise Unfit("its triangles must be solved row by row", _SERIAL_PAYS_AFTER)
+            raise NotCopied("its triangles must be solved row by row", _SERIAL_PAYS_AFTER)
         self._pattern = pattern.starts.copy(), pattern.columns.copy()
         self._triangles = Triangles(pattern, whole)
         self._solve: Solve = self._triangles
@@ -51,7 +51,7 @@ class Factored(Packable):
         factors = self._read()
         pattern = factors.triangles.starts, factors.triangles.columns
         if not self.original.reducer.everywhere(all(map(np.array_equal, pattern, self._pattern))):
-            raise Unfit("its factors have another pattern")
+            raise NotCopied("its factors have another pattern")
         self._fill(rows, factors)
 
     def apply(self, v: NDArray, z: NDArray) -> None:
@@ -73,9 +73,9 @@ class Factored(Packable):
     def _read(self) -> Factors:
         factors = self.original.factors()
         if not self.original.reducer.everywhere(factors is not None) or factors is None:
-            raise Unfit("its factors can't be read")
+            raise NotCopied("its factors can't be read")
         return factors
 
     def _fill(self, rows: Rows, factors: Factors) -> None:
         self._scale = unit_scale(rows.own.values, self.original.reducer)
-        self.nbytes = self._triangles.fill(factors, self._scale).nbytes
+        self._triangles.fill(factors, self._scale)

@@ -3,21 +3,18 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...precond.base import Original, Packable
 from ..halo import Halo
 from ..layout import product_layout
 from ..matrix import PackedMatrix
 from ..packed import PackedOperator
 from ..rows import Rows, unit_scale
+from .base import Copy, Original
 
 # A diagonal entry is outsize from this many times the upper quartile.
 _OUTSIZE = 1.4
 
 
-class Jacobi(Packable):
-    petsc_types = ("jacobi",)
-    cost = 14
-
+class Jacobi(Copy):
     def __init__(self, rows: Rows, original: Original) -> None:
         self.original, self.layout = original, product_layout(rows.own, rows.first)
         self.refresh(rows)
@@ -25,7 +22,6 @@ class Jacobi(Packable):
     def refresh(self, rows: Rows) -> None:
         """Every variant of PETSc's Jacobi is a diagonal, which applying it to ones reveals."""
         self._d = self.original.apply(np.ones(len(rows.own))).astype(rows.own.values.dtype)
-        self.nbytes = self._d.nbytes
 
     def apply(self, v: NDArray, z: NDArray) -> None:
         np.multiply(self._d, v, out=z)
@@ -38,11 +34,7 @@ class Jacobi(Packable):
         return PackedOperator(matrix, weights=d)
 
 
-class Unpreconditioned(Packable):
-    petsc_types = ("none",)
-    cost = 14
-    nbytes = 0
-
+class Unpreconditioned(Copy):
     def __init__(self, rows: Rows, original: Original) -> None:
         self.original, self.layout = original, product_layout(rows.own, rows.first)
 

@@ -9,7 +9,7 @@ from systems import SIDES, Reason, assert_solves, convection, make_ksp, random, 
 
 import fastgmres_mpi
 from fastgmres_mpi import native
-from fastgmres_mpi.krylov import plain
+from fastgmres_mpi.krylov.iterates import Iterates
 
 A, B = convection(40), random(1600)
 sides = pytest.mark.parametrize("side", SIDES)
@@ -66,10 +66,9 @@ def test_a_short_solve_loses_no_application(side, inner):
 
 
 @pytest.mark.parametrize("guess", [None, random(1600, 3)], ids=["zero", "guess"])
-def test_on_the_left_the_recomputed_residual_mostly_doubles_as_the_last_step(guess):
-    matrix = sp.csr_matrix(sp.kronsum(systems.laplacian(40), systems.laplacian(40)))
-    matrix = matrix + (3 + 1j if systems.COMPLEX else 3) * sp.identity(1600)
-    mat, lost = to_mat(matrix), []
+def test_on_the_left_the_true_residual_costs_one_application_at_most(guess):
+    matrix = systems.poisson(40) + (3 + 1j if systems.COMPLEX else 3) * sp.identity(1600)
+    mat = to_mat(matrix)
     jacobi = make_ksp(mat, "left", "jacobi", ksp_type="preonly")
     for rtol in np.logspace(-3, -9, 10):
         counts = []
@@ -86,16 +85,15 @@ def test_on_the_left_the_recomputed_residual_mostly_doubles_as_the_last_step(gue
         true = systems.residual(matrix, B, whole(x), "left", "jacobi")
         assert reason > 0 and norm == pytest.approx(true, rel=1e-4, abs=0)
         assert true <= rtol * systems.residual(matrix, B, 0 * B, "left", "jacobi")
-        lost.append(counts[1] - counts[0])
+        assert counts[1] <= counts[0] + 1
     jacobi.destroy()
-    assert max(lost) <= 1 and sum(lost) <= 3
 
 
-def test_guessing_the_last_step_costs_little_where_a_left_preconditioner_varies(monkeypatch):
+def test_a_richardson_step_costs_little_where_a_left_preconditioner_varies(monkeypatch):
     mat, counts = to_mat(A), []
     exact = make_ksp(mat, "left", "redundant", ksp_type="preonly")
-    for near in (plain._NEAR, 0):
-        monkeypatch.setattr(plain, "_NEAR", near)
+    for first_step in (Iterates.try_richardson, lambda self, tol: False):
+        monkeypatch.setattr(Iterates, "try_richardson", first_step)
         ksp = make_ksp(mat, "left", ksp_rtol=1e-6)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(counter := Counting(exact.solve, noise=0.1))
@@ -143,7 +141,7 @@ def test_a_long_solve_turns_to_sketches_and_the_next_begins_with_them():
     ksp.destroy()
 
 
-def test_the_papers_settings_take_no_plain_steps():
+def test_the_papers_settings_take_no_fgmres_iterations():
     solved = systems.solve(A, B, "right", "bjacobi", {"basis": "arnoldi", "batch": 1})
     assert_solves(A, B, solved)
     assert all(step.sketched for step in solved.steps)

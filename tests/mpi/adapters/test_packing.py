@@ -173,7 +173,7 @@ def test_a_copy_that_was_refused_at_first_is_still_refreshed_for_a_short_solve(m
     chain, b = markov_chain(n := 90_000), random(n)
     horizons, packed = [], system.PetscSystem.packed
     monkeypatch.setattr(system.PetscSystem, "packed", lambda self, _: packed(self, horizons[-1]))
-    monkeypatch.setattr(system.PetscSystem, "packing_cost", lambda self: 0.0)
+    monkeypatch.setattr(system.PetscSystem, "packing_cost", lambda self, horizon: 0.0)
     ksp, copied = make_ksp(mat := to_mat(chain), "right", "bjacobi", ksp_rtol=1e-6), []
     for horizon in (10, 1000, 10):
         horizons.append(horizon)

@@ -10,15 +10,18 @@ from petsc4py import PETSc
 from systems import WORLD, convection, cube, grid_laplacian, laplacian, norm, random
 
 import fastgmres_mpi
-from fastgmres_mpi.adapters.hooks import CHOOSER
+from fastgmres_mpi.adapters.pc import PythonPC
 from fastgmres_mpi.auto import direct
-from fastgmres_mpi.auto.selector import SINGULAR
 from fastgmres_mpi.auto.structure import Structure
+from fastgmres_mpi.costs import COSTS, Cost
 from fastgmres_mpi.driver.hooks import Hooks, Snapshot
 from fastgmres_mpi.driver.solve import Driver
 from fastgmres_mpi.machine import memory
+from fastgmres_mpi.notes import Cause
+from fastgmres_mpi.precond.base import Unfit
 from fastgmres_mpi.precond.direct import libraries
 
+SINGULAR = "A is singular to working precision"
 AUTO = {"pc_type": "python", "pc_python_type": "fastgmres_mpi.Auto"}
 
 
@@ -52,8 +55,8 @@ def library(request, monkeypatch):
     if package != "scipy":
         if not libraries.has(package):
             pytest.skip(f"this PETSc has no {package}")
-        monkeypatch.setattr(direct, "_SUPERLU_OPERATION", 1e9)
-        monkeypatch.setattr(Structure, "lopsided", False)
+        monkeypatch.setattr(direct, "COSTS", COSTS._replace(superlu_flop=Cost(1e9)))
+        monkeypatch.setattr(Structure, "structurally_unsymmetric", False)
     monkeypatch.setattr(libraries, "has", lambda name: name == package)
     return {"scipy": "on one rank", "mumps": "MUMPS", "superlu_dist": "SuperLU_DIST"}[package]
 
@@ -124,15 +127,15 @@ def test_each_library_pivots_on_any_ranks(name, A, library):
 
 @pytest.mark.parametrize("library", ["mumps"], indirect=True)
 def test_mumps_gets_more_workspace_when_it_asks(library, monkeypatch):
-    spares, factor = [], libraries.Mumps.factor
+    spares, factor = [], libraries.Mumps.refresh
 
-    def cramped_at_first(self):
+    def cramped_at_first(self, P):
         spares.append(self._F.getMumpsIcntl(14))
         if len(spares) < 3:
-            raise libraries.Cramped("no room")
-        factor(self)
+            raise Unfit(Cause.NO_WORKSPACE)
+        factor(self, P)
 
-    monkeypatch.setattr(libraries.Mumps, "factor", cramped_at_first)
+    monkeypatch.setattr(libraries.Mumps, "refresh", cramped_at_first)
     assert library in solved(convection(20), pc="direct").pc_notes[-1]
     assert spares == [60, 240, 960]
 
@@ -141,8 +144,8 @@ def test_mumps_gets_more_workspace_when_it_asks(library, monkeypatch):
 def test_mumps_pivots_more_strictly_when_its_factors_fail(library, monkeypatch):
     apply = libraries.Library.apply
 
-    def spoilt(self, pc, x, y):
-        apply(self, pc, x, y) if self._F.getMumpsCntl(1) > 0.1 else y.set(np.nan)
+    def spoilt(self, x, y):
+        apply(self, x, y) if self._F.getMumpsCntl(1) > 0.1 else y.set(np.nan)
 
     monkeypatch.setattr(libraries.Library, "apply", spoilt)
     first, second = solved(convection(20), pc="direct").pc_notes
@@ -182,7 +185,8 @@ def test_a_tolerance_below_rounding_is_not_blamed_on_the_matrix():
 
 
 def test_factors_that_do_not_fit_are_never_begun(no_room, monkeypatch):
-    monkeypatch.setattr(direct.Direct, "set_up", lambda self, pc: pytest.fail("it was begun"))
+    for kind in (libraries.SuperLU, libraries.SuperLUDist, libraries.Mumps):
+        monkeypatch.setattr(kind, "set_up", lambda self, P: pytest.fail("it was begun"))
     A, b = cube(30), random(27000)
     result = fastgmres_mpi.solve(A, b, comm=WORLD, pc="direct")
     assert result.reason == "DIVERGED_PC_FAILED" and not result.x.any()
@@ -295,13 +299,13 @@ def test_the_pc_serves_transpose_solves(library):
 def test_the_pc_remembers_its_choice_and_its_ordering(library, monkeypatch):
     ksp = make_ksp(mat := s.to_mat(A := saddle(12)), "right")
     s.run(ksp, b := random(A.shape[0]))
-    monkeypatch.setattr(direct.Direct, "look_closer", None)
+    monkeypatch.setattr(direct.Direct, "refine_estimate", None)
     for factor in (2, 3):
         mat.diagonalScale(s.to_vec(scales := np.linspace(1, factor, len(b)), mat))
         found = s.run(ksp, b)
         s.assert_solves(A := sp.diags(scales) @ A, b, found)
         assert found.iterations == 1
-    assert library in ksp.getPC().getAttr(CHOOSER).notes[-1]
+    assert library in PythonPC.preconditioner_of(ksp.getPC()).notes[-1].subject
     ksp.destroy()
 
 

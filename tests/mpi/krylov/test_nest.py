@@ -18,7 +18,7 @@ from systems import (
 )
 
 from fastgmres_mpi import FastGMRES
-from fastgmres_mpi.adapters.hooks import Controls
+from fastgmres_mpi.adapters.controls import Controls
 from fastgmres_mpi.adapters.options import resolve
 from fastgmres_mpi.errors import InputError
 from fastgmres_mpi.krylov.method import arnoldi, bases, space
@@ -103,7 +103,7 @@ def test_a_stop_on_one_rank_ends_every_loop_at_once():
     with Controls(lambda: (is_last and context.matvecs >= asked_at, False)).steering(ksp):
         solved = run(ksp, B)
     assert solved.reason < 0 and [step.stopped_by for step in solved.steps] == ["interrupt"]
-    assert solved.matvecs <= asked_at + kmax + nest + 1  # a batch, a product a loop, the audit
+    assert solved.matvecs <= asked_at + kmax + nest + 1  # a batch, a product a loop, the check
     assert (
         solved.norm == pytest.approx(residual(A, B, solved.x)) and solved.norm < solved.history[0]
     )

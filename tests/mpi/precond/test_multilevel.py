@@ -22,7 +22,7 @@ from systems import (
 
 import fastgmres_mpi
 from fastgmres_mpi import InputError, native
-from fastgmres_mpi.petsc.multilevel import Cycles
+from fastgmres_mpi.adapters.pc import PythonPC
 
 PC = {"pc_type": "python", "pc_python_type": "fastgmres_mpi.Multilevel"}
 M = 48
@@ -144,7 +144,7 @@ def test_many_singular_components():
     assert result.converged and result.outer_iterations <= 30
 
 
-def test_an_inconsistent_system_ends_honestly():
+def test_an_inconsistent_system_ends_with_its_true_residual():
     A, b = grid_laplacian(M), random(N) + 1
     result = solve(A, b)
     assert not result.converged
@@ -203,7 +203,9 @@ def test_inside_a_fieldsplit():
     ksp = make_ksp(s.to_mat(A), "gmres", **split)
     with s.options(split):  # the splits read theirs later
         assert steps_to_solve(ksp, A) <= 40
-    assert all(Cycles.of(sub.getPC()) for sub in ksp.getPC().getFieldSplitSubKSP())
+    assert all(
+        PythonPC.preconditioner_of(sub.getPC()).levels for sub in ksp.getPC().getFieldSplitSubKSP()
+    )
 
 
 def test_the_near_null_space_pays():
@@ -221,7 +223,7 @@ def test_new_values_keep_the_aggregates():
     for wind in (0.25, 0.35):
         overwrite(mat, A := 7 * convection(M, wind))
         assert steps_to_solve(ksp, A) <= first + 3
-    cycles = Cycles.of(ksp.getPC())
+    cycles = PythonPC.preconditioner_of(ksp.getPC())
     assert (cycles.builds, cycles.refreshes) == (1, 2)
 
 
@@ -233,7 +235,7 @@ def test_aggregates_that_suffer_are_rebuilt(kind):
     fresh = steps_to_solve(make_ksp(s.to_mat(A), kind), A)
     suffered, healed = steps_to_solve(ksp, A), steps_to_solve(ksp, A)
     assert suffered > healed == fresh
-    assert Cycles.of(ksp.getPC()).builds == 2
+    assert PythonPC.preconditioner_of(ksp.getPC()).builds == 2
 
 
 def test_another_pattern_gets_new_aggregates():
@@ -243,7 +245,7 @@ def test_another_pattern_gets_new_aggregates():
     mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     mat.axpy(1, s.to_mat(A - poisson(M)), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     assert steps_to_solve(ksp, A) <= 30
-    assert Cycles.of(ksp.getPC()).builds == 2
+    assert PythonPC.preconditioner_of(ksp.getPC()).builds == 2
 
 
 def test_the_view_shows_the_levels(tmp_path):

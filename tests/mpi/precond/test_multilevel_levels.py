@@ -11,7 +11,8 @@ from systems import WORLD, convection, elasticity, flow, norm, random, shuffled,
 
 from fastgmres_mpi import native
 from fastgmres_mpi.petsc.rows import local_rows
-from fastgmres_mpi.precond.multilevel import blocks, hierarchy, transfer
+from fastgmres_mpi.precond.base import Usage
+from fastgmres_mpi.precond.multilevel import blocks, hierarchy, prolongator
 
 BEAM, MODES = elasticity(40, 12)
 SYSTEMS = {
@@ -26,24 +27,24 @@ SYSTEMS = {
 @pytest.fixture(params=[70, 1000], ids=["spread", "merged"])
 def coarsenings(request, monkeypatch):
     """Records the calls that make coarse levels."""
-    calls, coarsen = [], transfer.Transfer.coarsen
+    calls, coarsen = [], prolongator.Prolongator.coarsen
 
     def recorded(self, fine):
         calls.append((self, fine.rows.first, coarse := coarsen(self, fine)))
         return coarse
 
-    monkeypatch.setattr(transfer.Transfer, "coarsen", recorded)
-    monkeypatch.setattr(transfer, "_LEAST_ROWS", request.param)
+    monkeypatch.setattr(prolongator.Prolongator, "coarsen", recorded)
+    monkeypatch.setattr(prolongator, "_LEAST_ROWS", request.param)
     return calls
 
 
 @contextmanager
-def built(A, block, modes):
+def built(A, block, modes, **parts):
     mat = to_mat(A)
     own = slice(*mat.getOwnershipRange())
     with local_rows(mat) as rows:
         local = None if modes is None else modes[own].astype(rows.own.values.dtype)
-        levels = hierarchy.Hierarchy(rows, WORLD, block, local)
+        levels = hierarchy.Hierarchy(rows, WORLD, block, local, hierarchy.Parts(**parts))
     yield levels, own
     levels.free()
     mat.destroy()
@@ -53,15 +54,13 @@ def whole_levels(calls, facts):
     """For each coarse level: P, its matrix, and the first row of each rank."""
     mine = []
     for T, first, coarse in calls:
-        i = np.flatnonzero(T.P.of >= 0)
-        weights = np.ones((len(i), 1)) if T.P.weights is None else T.P.weights[i]
-        columns = T.names.reshape(-1, T.P.width)[T.P.of[i]]
-        P, parts = [(np.repeat(first + i, T.P.width), columns.ravel(), weights.ravel())], []
+        M = T.matrix
+        P, parts = [(first + M.row_indices(), T.columns[M.columns], M.values)], []
         if coarse is not None:
             rows = coarse.rows
             own = rows.first + np.arange(len(coarse))
-            for A, names in ((rows.own, own), (rows.ghost, rows.ghosts)):
-                parts.append((np.repeat(own, np.diff(A.starts)), names[A.columns], A.values))
+            for A, indices in ((rows.own, own), (rows.ghost, rows.ghosts)):
+                parts.append((np.repeat(own, np.diff(A.starts)), indices[A.columns], A.values))
         mine.append((P, parts, [coarse.rows.first] if parts else []))
     ranks = WORLD.allgather(mine)
     for depth, (fine, coarse) in enumerate(pairwise(facts)):
@@ -109,7 +108,7 @@ def test_the_coarse_space_holds_the_near_null_space(coarsenings):
 
 
 def test_ranks_merge_as_levels_shrink(monkeypatch):
-    monkeypatch.setattr(transfer, "_LEAST_ROWS", 200)
+    monkeypatch.setattr(prolongator, "_LEAST_ROWS", 200)
     with built(convection(70), 1, None) as (levels, _):
         ranks = [level.ranks for level in levels.facts]
     assert ranks == sorted(ranks, reverse=True)
@@ -151,10 +150,10 @@ def test_the_cycle_is_that_of_a_model(name, flexible, symmetric, isa, coarsening
     A = SYSTEMS[name][0]
     v = random(A.shape[0])
     with built(A, 1, None) as (levels, own):
-        levels.flexible, levels.symmetric = flexible, symmetric
+        usage = Usage(flexible, symmetric)
         z = np.empty_like(v[own])
-        levels.apply(np.full_like(z, np.nan), z)  # which must leave no trace
-        levels.apply(v[own], z)
+        levels.apply(np.full_like(z, np.nan), z, usage)  # which must leave no trace
+        levels.apply(v[own], z, usage)
         Ps, As, firsts = zip(*whole_levels(coarsenings, levels.facts), strict=True)
         cycles = np.array([1] + [level.cycles for level in levels.facts])
     steps, firsts = cycles[1:] // cycles[:-1], [WORLD.allgather(own.start), *firsts]

@@ -5,17 +5,17 @@ Those end every polynomial basis within a few steps, but a short recurrence gets
 
 import cmath
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..machine.reductions import Reducer
-from ..native.dense import combine, divide, dots
-from .method.arnoldi import Outcome
-from .method.inner import InnerSolve
-from .method.space import SearchSpace
-from .policy.adaptive import Adaptive
-from .system import System
+from ...machine.reductions import Reducer
+from ...native.dense import combine, divide, dots
+from ..system import System
+from .arnoldi import Outcome
+from .inner import InnerSolve
+from .space import SearchSpace
 
 # Its residual may rise for hundreds of products before it falls, so only a count can end a try.
 _MOST_PRODUCTS, _PASSES = 1500, 3
@@ -54,33 +54,30 @@ def bicgstab(system: System, reducer: Reducer, B: NDArray, target: float, most: 
     return norm
 
 
-class Rescue:
-    """Tried when plain steps are stuck, and again in each new cycle for as long as it gains."""
+class BiCGSTAB:
+    """It runs once, and then at each restart for as long as it gains. `lend` gives its vectors."""
 
     def __init__(
-        self, system: System, reducer: Reducer, space: SearchSpace, strategy: Adaptive
+        self, system: System, reducer: Reducer, space: SearchSpace, lend: Callable[[], NDArray]
     ) -> None:
-        self._system, self._reducer, self._space, self._strategy = system, reducer, space, strategy
+        self._system, self._reducer, self._space, self._lend = system, reducer, space, lend
+        self._tried = self._gained = False
 
-    def begin(self) -> None:
-        self._tried, self._gained = False, False
-
-    def wanted(self, stuck: bool) -> bool:
-        """A PC that can choose another preconditioner has a better remedy."""
-        again = self._gained and self._space.m == self._space.opened_at
-        return stuck and not self._system.chosen and (again or not self._tried)
+    @property
+    def is_due(self) -> bool:
+        return not self._tried or (self._gained and self._space.m == self._space.opened_at)
 
     def run(self, tol: float) -> tuple[Outcome, InnerSolve]:
         """It solves for the cycle's first residual. A later one r is orthogonal to A r, or nearly
         so after a standstill, and there BiCGSTAB breaks down."""
-        system, space, B = self._system, self._space, self._strategy.lend()
+        system, space, B = self._system, self._space, self._lend()
         before = space.hessenberg.residuals.item(space.opened_at)
         B[_WANTED] = space.V[space.opened_at]
         target = max(_AIM * tol / before, float(np.finfo(B.dtype).eps))
         products = system.products
         norm = self._refine(B, target)
-        if (outcome := space.absorb()) in (Outcome.DEPENDENT, Outcome.NOT_FINITE):
-            outcome = space.plain_steps(1, tol)
+        if (outcome := space.step()) in (Outcome.DEPENDENT, Outcome.NOT_FINITE):
+            outcome = space.fgmres_steps(1, tol)
         self._tried, self._gained = True, space.hessenberg.residual < _GAIN * before
         stopped_by = "C3" if norm <= target else "interrupt" if self._reducer.stop else "C1"
         return outcome, InnerSolve(system.products - products, stopped_by, norm, basis="bicgstab")

@@ -1,7 +1,5 @@
 """Gathers a level's nodes into aggregates, each of which becomes a node of the next."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,7 +8,13 @@ from ...sparse.rows import Rows
 from .equations import Equations
 from .galerkin import Groups, product
 from .pairing import Pairing
+from .prolongator import Prolongator
+from .tentative import Aggregates, Tentative
 
+# Notay's bound on the quality of a pair. It is doubled where coarsening is slow, up to the loosest.
+_BOUND, _LOOSEST = 10.0, 160.0
+# Shares of its rows that a level may pass on: gladly, without trying again, and at all.
+_BRISK, _SLOW, _STALLED = 0.5, 0.7, 0.8
 # Two passes of pairing, and more until the rows have shrunk by this factor, or a pass leaves this
 # share of the groups. Three passes for all took more cycles on plane problems than they saved.
 _LEAST_PASSES, _MOST_PASSES, _SHRINK, _SPENT = 2, 5, 3, 0.85
@@ -19,14 +23,22 @@ _LEAST_PASSES, _MOST_PASSES, _SHRINK, _SPENT = 2, 5, 3, 0.85
 _CUT = 0.1
 
 
-@dataclass(frozen=True)
-class Aggregates:
-    pieces: Groups
-    """Of this rank's rows. An aggregate that spans ranks has a piece or more on each."""
-    names: NDArray
-    """Each piece's aggregate, in a numbering of all ranks."""
-    ranges: NDArray
-    """Of the aggregates that each rank leads."""
+class PairwiseAggregation:
+    """Notay's coarsening. It keeps the bound on quality from one level to the next."""
+
+    def __init__(self) -> None:
+        self._bound = _BOUND
+
+    def prolongator(self, equations: Equations, halo: Halo) -> Prolongator | None:
+        while True:
+            found = aggregate(equations, halo, self._bound)
+            share = found.ranges[-1] * equations.width / equations.rows.ranges[-1]
+            if share < _BRISK or self._bound >= _LOOSEST:
+                break
+            self._bound *= 2
+            if share < _SLOW:
+                break
+        return Tentative(equations, found, halo) if 0 < share < _STALLED else None
 
 
 def aggregate(equations: Equations, halo: Halo, bound: float) -> Aggregates:
@@ -59,14 +71,14 @@ def aggregate(equations: Equations, halo: Halo, bound: float) -> Aggregates:
     weights = np.abs(ghost.values) / np.repeat(graph.sizes, np.diff(ghost.starts))
     counts, cut = np.array(comm.allgather((pieces.count, weights.sum()))).T
     ranges = np.cumsum([0, *counts]).astype(np.int64)
-    names = np.arange(*ranges[comm.rank : comm.rank + 2])
+    indices = np.arange(*ranges[comm.rank : comm.rank + 2])
     if cut.sum() * equations.block > _CUT * equations.rows.ranges[-1]:
-        column = pairing.between_ranks(names, pull, bound)
+        column = pairing.between_ranks(indices, pull, bound)
         stays = column < 0
         ranges = np.cumsum([0, *comm.allgather(np.count_nonzero(stays))])
-        names = ranges[comm.rank] + np.cumsum(stays) - 1
-        names[~stays] = pull(names)[column[~stays]]
-    return Aggregates(pieces, names, ranges)
+        indices = ranges[comm.rank] + np.cumsum(stays) - 1
+        indices[~stays] = pull(indices)[column[~stays]]
+    return Aggregates(pieces, indices, ranges)
 
 
 def _node_graph(equations: Equations, kept: NDArray, nodes: NDArray, halo: Halo) -> Equations:
@@ -81,5 +93,5 @@ def _node_graph(equations: Equations, kept: NDArray, nodes: NDArray, halo: Halo)
     own = product(L, rows.own, Groups(nodes, count, B), square=True, trace=True)
     outside = Groups(np.arange(far), far, halo.ghost_values(B))
     ghost = product(L, rows.ghost, outside, square=False, trace=True)
-    # A mass stands in for the diagonal of a node that has no rows left.
+    # A tiny sum stands in for the diagonal of a node that has no rows left.
     return Equations(Rows(own, ghost, rows.ghosts, rows.ranges, 0), np.full(count, 1e-30))

@@ -1,0 +1,88 @@
+"""The cost model: how long each kind of work takes, and how much of it is left.
+
+Decisions rest on these estimates and never on a clock, so that ranks agree and runs repeat.
+`apps/benchmark/costs.py` measures the table. Only its ratios matter, and only roughly.
+"""
+
+import math
+from typing import NamedTuple
+
+from .machine.alike import log
+
+
+class Cost(NamedTuple):
+    """Seconds for one call, and for each row and each matrix entry of a rank."""
+
+    call: float
+    row: float = 0.0
+    entry: float = 0.0
+
+    def of(self, rows: float, entries: float = 0.0) -> float:
+        return self.call + self.row * rows + self.entry * entries
+
+
+class Table(NamedTuple):
+    product: Cost = Cost(5e-6, 3e-9, 0.75e-9)
+    """PETSc's product with A."""
+    one_level: Cost = Cost(0, 7e-9, 0.75e-9)
+    """PETSc's application of ILU or its like, by the entries of its factors."""
+    orthogonalize: Cost = Cost(0, 0.6e-9)
+    """Against one vector of V."""
+    sketch: Cost = Cost(8e-6, 2e-9)
+    """What a step of an inner solve adds to PETSc's product."""
+    packed_step: Cost = Cost(8e-6, 0, 0.55e-9)
+    """A whole step of an inner solve on the packed operator."""
+    inner_solves: Cost = Cost(2e-3)
+    """The overhead of the first few inner solves, and of fitting their basis."""
+    pack_matrix: Cost = Cost(2e-3, 0, 14e-9)
+    pack_factors: Cost = Cost(2e-3, 0, 32e-9)
+    """By the entries of A and of the factors."""
+    repack: Cost = Cost(0.4e-3, 0, 16e-9)
+    """Either of those, for new values on the same pattern."""
+    ilu: Cost = Cost(1e-3, 0, 16e-9)
+    multigrid_set_up: Cost = Cost(15e-3, 0, 90e-9)
+    multigrid_step: Cost = Cost(0.5e-3, 0, 9e-9)
+    lu_analysis: Cost = Cost(5e-3, 2.5e-6, 1e-7)
+    """By MUMPS, which orders the whole matrix on one rank."""
+    lu: Cost = Cost(0, 2e-6, 2e-7)
+    """MUMPS's factorisation, without its dense arithmetic."""
+    superlu: Cost = Cost(1e-3, 0, 3e-7)
+    """SciPy's factorisation of a small matrix, on one rank."""
+    lu_step: Cost = Cost(1e-3, 0, 30e-9)
+    lu_flop: Cost = Cost(1e-10)
+    superlu_flop: Cost = Cost(1.5e-10)
+
+
+COSTS = Table()
+# In place of k FGMRES iterations, sketched inner solves take about this many times k products.
+SKETCHED_PRODUCTS = 1.5
+
+
+class StepCosts:
+    """The costs of a Krylov step, for a rank's rows and the entries that a step reads there."""
+
+    def __init__(self, rows: float, entries: float, preconditioned: bool) -> None:
+        self._rows = rows
+        self.product = COSTS.product.of(rows, entries) + preconditioned * COSTS.one_level.of(rows)
+        self.sketched = self.product + COSTS.sketch.of(rows)
+        self.packed = COSTS.packed_step.of(rows, entries)
+
+    def of_fgmres(self, steps: float, columns: int) -> float:
+        """Return the cost of FGMRES iterations, when V already has so many columns."""
+        return steps * (self.product + COSTS.orthogonalize.of(self._rows) * (columns + steps / 2))
+
+    def of_inner_solves(self, steps: float, packed: bool) -> float:
+        """Return the cost of the inner solves that would replace so many FGMRES iterations."""
+        each = self.packed if packed else self.sketched
+        # The last inner solve overshoots by a few steps, and outer steps take exact products.
+        return (SKETCHED_PRODUCTS * steps + 4) * each + 2 * self.product + COSTS.inner_solves.call
+
+
+def work_to_go(work: float, before: float, now: float, goal: float) -> float:
+    """Return the work until a norm reaches `goal`, if `work` took it from `before` to `now`."""
+    if now <= goal:
+        return 0.0
+    if not (goal > 0 and now < before < math.inf):
+        return math.inf
+    fall = log(before) - log(now)
+    return work * (log(now) - log(goal)) / fall if fall > 0 else math.inf

@@ -1,0 +1,57 @@
+"""Remarks on a solve. Code tests a note's cause, and only the user sees its text."""
+
+from enum import Enum
+from typing import NamedTuple
+
+
+class Cause(Enum):
+    # Why a preconditioner was chosen.
+    CHEAPEST = "chosen, as it is the cheapest that is likely to serve"
+    LARGE = "chosen, as the system is large enough to repay its set-up"
+    ROBUST = "chosen, as a pivoted LU is sure, and nothing else is likely to be cheaper"
+    EARLIER_CHOICE = "chosen, as it was the choice before"
+    FASTEST = "chosen, as it was the fastest"
+    # Why a solve left it.
+    SLOW = "it was slow"
+    UNSTABLE = "it is unstable"
+    STAGNATED = "the solve stalled"
+    NOT_FINITE = "it gave values that are not finite"
+    # Why it could not be set up.
+    FAILED = "its set-up failed"
+    NO_TIME = "it would not be done within the time limit"
+    NO_MEMORY = "it needs about {:.0f} MB on a rank, and {:.0f} are free"
+    OUT_OF_MEMORY = "it ran out of memory"
+    NO_TRANSPOSE = "it has no transpose"
+    NO_KERNELS = "it needs the C kernels, but the kernel is {}"
+    NOT_ASSEMBLED = "it needs an assembled sparse matrix, such as aij, but this one is {}"
+    NOT_SQUARE = "it needs a square matrix, with rows and columns distributed alike"
+    TOO_MANY_NONZEROS = "a rank holds over 2^29 nonzeros; use more ranks"
+    MATRIX_NOT_FINITE = "the matrix has entries that are not finite"
+    ZERO_DIAGONAL = "the diagonal has zeros"
+    ZERO_DIAGONAL_AT = "the diagonal has zeros: {} of {}, the first in row {} (counted from 0)"
+    INDEFINITE = "the row sums show an indefinite operator"
+    TOO_MUCH_FILL = "its factors would be too many for 32-bit indices"
+    NO_WORKSPACE = "its pivoting needed more workspace"
+    SINGULAR_PATTERN = "the pattern of A is singular"
+    SINGULAR_VALUES = "A is singular"
+    LIBRARY_FAILED = "{} failed: {}"
+    # On the system.
+    SINGULAR = "A is singular to working precision"
+    PROJECTED = (
+        "b was projected onto the range of A: {:.1e} of it lies outside, which no x can mend"
+    )
+    BAD_GUESS = "x0 was left out: its residual is far larger than b"
+    ROW_SCALES = (
+        "the rows of A differ so much in scale that ||b - A x|| hid the small ones, which {}"
+    )
+
+
+class Note(NamedTuple):
+    cause: Cause
+    values: tuple = ()
+    subject: str = ""
+    """The preconditioner that it is about, if any."""
+
+    def __str__(self) -> str:
+        text = self.cause.value.format(*self.values)
+        return f"{self.subject}: {text}" if self.subject else text

@@ -1,0 +1,152 @@
+"""The levels as c/cycle.h runs them, and how often a cycle visits each."""
+
+import ctypes
+import math
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import native
+from ...machine.alike import power
+from ...native import RUN, address, structs
+from ...native.mpi import sum_over
+from ...native.storage import block
+from ...sparse.layout import Layout
+from ...sparse.messages import Messages
+from ..base import Usage
+from .equations import Equations
+from .prolongator import Prolongator
+
+# A level gets two steps if a cycle then spends at most this power of its depth there, in units of
+# the finest level's work. So a cycle's work is linear in the size.
+_WORK_DECAY = 0.8
+# A linear cycle has a fixed weight for the second of two steps. A flexible one finds about 2 for
+# diffusion. That saves a third of the cycles, but where coarse corrections overshoot, the error
+# compounds from level to level. A short trial shows that, and the W-cycle's 1 then serves.
+_WEIGHT, _TRIAL, _UNSTABLE = 1.8, 3, 1.5
+
+
+class LevelFacts(NamedTuple):
+    rows: int
+    nonzeros: int
+    ranks: int
+    cycles: int
+    """On this level, for one on the finest."""
+
+
+class LevelSolver(Protocol):
+    """A smoother, or the solver of the coarsest level. Every method is collective."""
+
+    layout: Layout
+
+    @property
+    def nbytes(self) -> int: ...
+
+    def install(self, level: structs.Level) -> None:
+        """Set the level's `smoother` or its `solver`."""
+
+    def fill(self, equations: Equations) -> None:
+        """Take the values, at first and in each refresh."""
+
+    def free(self) -> None: ...
+
+
+class Level:
+    """One level on one rank. It has no solver if the rank hands all of its rows to others."""
+
+    def __init__(
+        self,
+        solver: LevelSolver | None,
+        dtype: np.dtype,
+        above: Prolongator | None,
+        steps: int,
+        comm: Any,
+    ) -> None:
+        self.solver, self.comm = solver, comm
+        self.layout = layout = solver.layout if solver else Layout(np.arange(0), 0)
+        foreign = above.block * above.routes.count if above else 0
+        extent = layout.length + RUN + foreign
+        self.struct = structs.Level(layout.length, extent, address(layout.row_at), steps=steps)
+        self.pointer = ctypes.addressof(self.struct)
+        self.arrays: dict[str, NDArray] = {}
+        self._messages: list[Messages] = []
+        vectors = block(5 if above else 3, extent, dtype)
+        self._hold(self.struct, **dict(zip("rxwzt", vectors, strict=False)))
+        if solver:
+            solver.install(self.struct)
+            self.struct.sum = sum_over(comm)
+        if above:
+            self._route(above, vectors[:2, extent - foreign :])
+
+    @property
+    def nbytes(self) -> int:
+        arrays = self.layout.place, self.layout.row_at, *self.arrays.values()
+        return sum(array.nbytes for array in arrays) + (self.solver.nbytes if self.solver else 0)
+
+    def connect(self, coarse: "Level", P: Prolongator) -> None:
+        foreign = np.arange(coarse.layout.length + RUN, coarse.struct.extent, dtype=np.int32)
+        arrays = P.packed(self.layout, np.append(coarse.layout.place, foreign))
+        self._hold(self.struct.P, **arrays)
+        self.struct.next = coarse.pointer
+
+    def free(self) -> None:
+        for messages in self._messages:
+            messages.free()
+        if self.solver:
+            self.solver.free()
+
+    def _route(self, above: Prolongator, foreign: NDArray) -> None:
+        """The residuals of foreign rows go to their owners, and corrections come back."""
+        routes = above.routes
+        guest_at = self.layout.place.reshape(-1, above.block)[routes.send_rows]
+        self._hold(self.struct, guest_at=guest_at, parcels=np.zeros(guest_at.shape, foreign.dtype))
+        parcels = routes.to_users(self.arrays["parcels"])
+        r, x = (routes.to_owners(vector.reshape(-1, above.block)) for vector in foreign)
+        self._messages = [Messages(routes.comm, r, parcels), Messages(routes.comm, parcels, x)]
+        self.struct.guests = guest_at.size
+        self.struct.arrive, self.struct.leave = (each.struct for each in self._messages)
+
+    def _hold(self, struct: ctypes.Structure, **arrays: NDArray) -> None:
+        """Keep the arrays alive for the struct's fields of the same names."""
+        self.arrays |= arrays
+        for name, array in arrays.items():
+            setattr(struct, name, address(array))
+
+
+class KCycle:
+    """Notay's: a coarse level takes two cycles, and a Krylov method combines them."""
+
+    def steps(self, above: list[LevelFacts], nonzeros: int) -> int:
+        """Return the cycles that the next level takes in each visit."""
+        allowed = power(_WORK_DECAY, len(above)) * above[0].nonzeros if above else 0
+        return 2 if above and 2 * above[-1].cycles * nonzeros <= allowed else 1
+
+    def apply(
+        self, levels: list[Level], facts: list[LevelFacts], v: NDArray, z: NDArray, usage: Usage
+    ) -> int:
+        """z = M^-1 v. Returns the number of reductions over all ranks."""
+        top, style = levels[0], usage.flexible + 2 * usage.symmetric
+        if not (usage.flexible or top.struct.weight):
+            for weight in (_WEIGHT, 1.0):
+                for level in levels:
+                    level.struct.weight = weight
+                if weight == 1 or _amplification(top, style) < _UNSTABLE:
+                    break
+        vectors = len(v), address(top.layout.place), address(v), address(z)
+        native.check(native.kernel("apply_levels", v.dtype)(top.pointer, style, *vectors))
+        pairs = pairwise(facts) if usage.flexible else ()
+        return sum(a.cycles for a, b in pairs if b.cycles > a.cycles and b.ranks == facts[0].ranks)
+
+
+def _amplification(top: Level, style: int) -> float:
+    """Collective. Return the factor by which the last of a few cycles changes a random residual."""
+    r, squares = top.arrays["r"], []
+    noise = np.random.default_rng(top.comm.rank).standard_normal(4099)
+    r[: top.layout.length] = np.resize(noise, top.layout.length) * (top.layout.row_at >= 0)
+    for _ in range(_TRIAL):
+        native.check(native.kernel("relax", r.dtype)(top.pointer, style))
+        squares.append(np.einsum("i,i", r.view(float), r.view(float)))
+    before, after = top.comm.allreduce(np.array(squares[-2:])).tolist()
+    return math.sqrt(after / before) if before else 0.0

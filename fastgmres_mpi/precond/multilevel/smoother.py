@@ -1,0 +1,65 @@
+"""Symmetric Gauss-Seidel, as c/smoother.h runs it."""
+
+import ctypes
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ... import native
+from ...native import address, pointer_to, structs
+from ...native.storage import block, zeros
+from ...sparse.halo import Halo
+from ...sparse.layout import factor_layout
+from ...sparse.matrix import PackedMatrix
+from ...sparse.sliced import Part, Sliced
+from .equations import Equations
+
+
+class GaussSeidel:
+    def __init__(self, equations: Equations, halo: Halo) -> None:
+        rows, self._halo = equations.rows, halo
+        # For so few solves, the natural order saves more in set-up than wavefronts would after it.
+        self.layout = layout = factor_layout(rows.own, rows.first, wide=0)
+        self._lower = Sliced(rows.own, Part.BELOW, layout)
+        self._upper = PackedMatrix(rows, layout, halo.exchange, Part.ABOVE)
+        self._pivots = np.ones(layout.length, rows.own.values.dtype)
+        self._excess = zeros(layout.length, rows.own.single)
+        self._struct = structs.GaussSeidel(self._upper.pointer, excess=address(self._excess))
+
+    def install(self, level: structs.Level) -> None:
+        kernels = (native.kernel(name, self._pivots.dtype) for name in ("smooth", "finish_product"))
+        context = ctypes.addressof(self._struct), address(self._pivots)
+        level.smoother = structs.Smoother(*map(pointer_to, kernels), *context)
+
+    def fill(self, equations: Equations) -> None:
+        """Each row is divided by its pivot, which also brings it into single precision's range."""
+        rows, pivots = equations.rows, _pivots(equations)
+        self.layout.put(pivots, self._pivots)
+        left = np.reciprocal(pivots, out=pivots)
+        self._struct.lower = self._lower.fill(rows.own, left=left).struct
+        self._upper.fill(rows, left=left)
+        scratch = block(2, self.layout.length, left.dtype)
+        arrays = map(address, (self.layout.row_at, equations.sums, self._pivots, *scratch))
+        native.check(native.kernel("match_sums", left.dtype)(ctypes.byref(self._struct), *arrays))
+
+    def free(self) -> None:
+        self._halo.free()
+
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in (self._lower, self._upper, self._pivots, self._excess))
+
+
+def _pivots(equations: Equations) -> NDArray:
+    """Return the diagonal, enlarged where a sweep would be unstable."""
+    A, G, pivots = equations.rows.own, equations.rows.ghost, equations.diagonal.copy()
+    # Entries in other ranks' columns lag, as in Jacobi's method, and this much keeps that
+    # stable (Baker, Falgout, Kolev and Yang 2011).
+    border = np.flatnonzero(G.starts[1:] != G.starts[:-1])
+    lagging = np.add.reduceat(np.abs(G.values), G.starts[border])
+    pivots[border] *= np.maximum(0.5 + lagging / equations.sizes[border], 1)
+    if equations.mixed_signs:
+        cursor = A.starts.copy()
+        arrays = map(address, (equations.diagonal, pivots, cursor))
+        native.routine("raise_pivots", A.single)(A.reference(), equations.block, *arrays)
+    return pivots

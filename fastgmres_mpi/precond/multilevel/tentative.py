@@ -1,0 +1,98 @@
+"""The prolongator of plain aggregation: constants, or the near-null space, on each aggregate."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...sparse.halo import Halo
+from ...sparse.layout import Layout
+from ...sparse.rows import CSR, Rows
+from .equations import Equations
+from .galerkin import Groups, product
+from .prolongator import Prolongator
+
+# Within one aggregate, less than this much of a near-null vector is no new direction.
+_DEPENDENT = 1e-8
+
+
+class Aggregates(NamedTuple):
+    pieces: Groups
+    """Of this rank's rows. An aggregate that spans ranks has a piece or more on each."""
+    indices: NDArray
+    """The global index of each piece's aggregate."""
+    ranges: NDArray
+    """Of the aggregates that each rank leads."""
+
+
+class Tentative(Prolongator):
+    """Each row has one aggregate, which makes the Galerkin product a single pass."""
+
+    def __init__(self, fine: Equations, aggregates: Aggregates, halo: Halo) -> None:
+        super().__init__(halo.comm, aggregates.indices, aggregates.ranges, fine.width)
+        self._moves = halo.comm.allreduce(self.routes.count) > 0
+        of = np.append(self._local_nodes, -1).astype(np.int32)[aggregates.pieces.of]
+        self._P, weights = Groups(of, len(self._nodes)), None
+        if fine.modes is not None:
+            weights, self.modes = self._fitted(fine.modes)
+            self._P = Groups(of, len(self._nodes), weights)
+        far = halo.ghost_values(np.append(self._nodes, -1)[of])
+        far_nodes = np.unique(far[far >= 0])
+        far_of = np.where(far < 0, -1, np.searchsorted(far_nodes, far))
+        far_weights = None if weights is None else halo.ghost_values(weights)
+        self._far = Groups(far_of, len(far_nodes), far_weights)
+        self._far_columns = self._rows_of(far_nodes)
+        if weights is None and self.block > 1:
+            unknown = fine.unknowns[1]
+            self._P = self._P.split(unknown, self.block)
+            self._far = self._far.split(halo.ghost_values(unknown), self.block)
+        kept = self._P.of, weights, self._far.of, far_weights
+        self.nbytes = sum(array.nbytes for array in kept if array is not None)
+        self._dtype = fine.diagonal.dtype
+
+    @property
+    def matrix(self) -> CSR:
+        P, kept = self._P, self._P.of >= 0
+        starts = np.append(0, np.cumsum(P.width * kept)).astype(np.int32)
+        columns = P.width * P.of[kept, None] + np.arange(P.width, dtype=np.int32)
+        values = np.ones(len(columns), self._dtype) if P.weights is None else P.weights[kept]
+        return CSR(starts, columns.reshape(-1), values.reshape(-1))
+
+    def packed(self, fine: Layout, places: NDArray) -> dict[str, NDArray]:
+        if self._P.weights is not None:
+            return super().packed(fine, places)
+        coarse_places = np.full(fine.length, -1, np.int32)
+        fine.put(np.append(places, np.int32(-1)).take(self._P.of), coarse_places)
+        return {"places": coarse_places}
+
+    def _galerkin(self, A: Rows) -> Rows:
+        P = self._P
+        L = P if P.weights is None else Groups(P.of, P.count, P.weights.conj())
+        own, far = product(L, A.own, P, True), product(L, A.ghost, self._far, False)
+        if self._moves:
+            return self._assembled((own, self.columns), (far, self._far_columns))
+        return Rows(own, far, self._far_columns, self._ranges, self._first)
+
+    def _restrict_sizes(self, sizes: NDArray) -> NDArray:
+        return self._P.sums(sizes) if self._P.weights is None else super()._restrict_sizes(sizes)
+
+    def _fitted(self, modes: NDArray) -> tuple[NDArray, NDArray]:
+        """Factor modes = Q R on each aggregate. Q gives P's weights, and R the coarse modes."""
+        groups, width = self._P, modes.shape[1]
+
+        def sums(values: NDArray) -> NDArray:
+            """For each aggregate, and a zero for the rows that have none."""
+            own = self._at_owners(groups.sums(values))
+            return np.concatenate([own, self.routes.ghost_values(own), [0]])
+
+        Q = np.ascontiguousarray(modes.T * (groups.of >= 0))
+        R = np.zeros((groups.count + 1, width, width), modes.dtype)
+        for c, q in enumerate(Q):
+            before = sums(np.abs(q) ** 2)
+            for d in range(c):
+                R[:, d, c] = along = sums(Q[d].conj() * q)
+                q -= along[groups.of] * Q[d]
+            after = sums(np.abs(q) ** 2)
+            R[:, c, c] = norms = np.sqrt(after) * (after > _DEPENDENT**2 * before)
+            q /= np.where(norms > 0, norms, np.inf)[groups.of]
+        return Q.T.copy(), R[: self._owned].reshape(-1, width)

@@ -1,0 +1,93 @@
+"""What a packed copy offers, and what it needs of the preconditioner that it copies."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cache
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...costs import COSTS, Cost
+from ...machine.reductions import Reducer
+from ..factors import Factors
+from ..halo import Halo
+from ..layout import Layout
+from ..matrix import PackedMatrix
+from ..packed import PackedOperator
+from ..rows import Rows
+
+# A copy that errs by more than this share of the largest entry is of another preconditioner.
+_ALIKE = 1e-3
+
+
+class NotCopied(Exception):
+    """A copy can't be made, or would not pay. All ranks raise it together."""
+
+    def __init__(self, reason: str, pays_after: float = math.inf) -> None:
+        super().__init__(reason)
+        self.pays_after = pays_after
+        """The number of products that would justify another try."""
+
+
+class Original(Protocol):
+    """The user's own preconditioner, which is to be copied."""
+
+    reducer: Reducer
+    horizon: float
+    """Products that the copy is expected to serve."""
+
+    @property
+    def comm(self) -> Any:
+        """For messages of our own."""
+
+    def apply(self, v: NDArray) -> NDArray: ...
+
+    def factors(self) -> Factors | None:
+        """Return the factors of this rank's block, if it has any that can be read."""
+
+    def block(self) -> tuple[NDArray | None, bool]:
+        """Return the global rows of those factors, or None if they are the rank's own in order;
+        and whether the solution in other ranks' rows is added to theirs."""
+
+
+@cache
+def _noise() -> NDArray:
+    return np.random.default_rng(0).standard_normal(4099)
+
+
+class Copy(ABC):
+    """It is built from the rows of A. Every method is collective."""
+
+    cost: ClassVar[Cost] = COSTS.pack_matrix
+    layout: Layout
+    original: Original
+
+    @abstractmethod
+    def __init__(self, rows: Rows, original: Original) -> None: ...
+
+    @abstractmethod
+    def refresh(self, rows: Rows) -> None:
+        """Follow new values on the same pattern."""
+
+    @abstractmethod
+    def apply(self, v: NDArray, z: NDArray) -> None:
+        """z = M^-1 v, for the rank's rows in double precision."""
+
+    @abstractmethod
+    def packed(self, matrix: PackedMatrix, A: Rows, halo: Halo, on_left: bool) -> PackedOperator:
+        """Fill `matrix` with A, and put this preconditioner on one side of it."""
+
+    def matches_original(self) -> bool:
+        """One comparison covers whatever variant of it we have overlooked."""
+        v = np.resize(_noise(), len(self.layout.place))
+        exact = self.original.apply(v)
+        ours = v.astype(exact.dtype)
+        self.apply(ours, ours)
+        size = np.abs(exact).max(initial=0)
+        ours -= exact
+        error = np.abs(ours).max(initial=0)
+        return self.original.reducer.everywhere(bool(error <= _ALIKE * size < math.inf))
+
+    def free(self) -> None:  # noqa: B027
+        """Release what MPI holds for it."""
