@@ -34,8 +34,6 @@ _STENCIL, _EXPENSIVE = 7, 10
 _EXPENSIVE_MATS = "mffd", "schurcomplement"
 # A vector whose product is this far below that of b is a null vector to working precision.
 _ANNULLED = 1e-12
-# A copy in single precision gains nothing on a PETSc that is in single precision itself.
-_IN_DOUBLE = np.dtype(PETSc.RealType) == np.float64
 
 
 def under(errors: dict, function: Callable) -> Callable:
@@ -234,7 +232,9 @@ class PetscSystem:
         self._packing = self.maps = None
         if not self.compiled or self._side == Side.SYMMETRIC or self._projects or self._weighting:
             return
-        if kind and assembled and not (unlike or self._transposed) and _IN_DOUBLE:
+        # A copy in single precision gains nothing on a PETSc that is in single precision itself.
+        in_double = np.dtype(PETSc.RealType) == np.float64
+        if kind and assembled and in_double and not (unlike or self._transposed):
             self._packing = Packing(kind, self._reducer, self.entries)
         if self._chains.lend:
             suffix, chains = "Transpose" * self._transposed, self._chains

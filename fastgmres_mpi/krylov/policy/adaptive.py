@@ -70,9 +70,9 @@ class Adaptive(Strategy):
 
     def pack(self, horizon: float) -> bool:
         """Go on with a packed copy, if one can be made that `horizon` products repay."""
-        operator, basis = self._system.packed(horizon), self._basis
-        if operator and isinstance(basis, PackedBasis) and basis.serves(operator):
-            basis.operator, self._stale = operator, False
+        operator = self._system.packed(horizon)
+        if operator and isinstance(self._basis, PackedBasis) and self._basis.serves(operator):
+            self._basis.operator, self._stale = operator, False
         elif operator:
             self._replace_basis(operator)
         return operator is not None

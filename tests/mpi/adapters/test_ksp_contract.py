@@ -8,6 +8,7 @@ from systems import SIDES, Reason, assert_solves, make_ksp, random, residual, ru
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from fastgmres_mpi import FastGMRES, InputError
+from fastgmres_mpi.petsc import internals
 
 A, b = systems.convection(8), random(64)
 SHORT = {"kmax": 4}
@@ -74,6 +75,18 @@ def test_petsc_monitors_and_reason(mat, side, log, comm):
     assert float(true[-1].split()[-3]) == pytest.approx(residual(A, b, solved.x), rel=1e-4)
     assert float(sizes[-1].split()[-1]) == pytest.approx(systems.norm(solved.x))
     assert f"CONVERGED_RTOL iterations {solved.iterations}" in reason[0]
+
+
+def test_an_unknown_version_of_petsc_is_served_by_public_calls(mat, monkeypatch):
+    """The tolerance for an initial guess then costs an application of the preconditioner."""
+    results = []
+    for known in (True, False):
+        monkeypatch.setattr(internals, "KNOWN_VERSION", known)
+        ksp = make_ksp(mat, "left", "jacobi")
+        results.append(run(ksp, b, x0=b))
+        ksp.destroy()
+    assert results[1].reason > 0 and results[1].norm == pytest.approx(results[0].norm, rel=0.5)
+    assert internals.default_tolerance(lambda *_: pytest.fail("it was probed"), 1e-100) is None
 
 
 def test_an_empty_vector_that_reaches_the_context_is_refused(mat):

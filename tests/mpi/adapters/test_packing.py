@@ -107,11 +107,11 @@ def test_one_level_preconditioners_are_packed_and_refreshed(matrix, pc, petsc, s
     mat, b = to_mat(matrix), random(matrix.shape[0])
     ksp = make_ksp(mat, side, pc, {"kmax": 10, "sketch_size": 400}, ksp_rtol=1e-9, **petsc)
     copies = []
-    for shift in (0, 1e-4):
-        mat.shift(shift)
+    for scales in (np.ones(len(b)), np.linspace(1.5, 2, len(b))):
+        mat.diagonalScale(*[systems.to_vec(scales, mat)] * 2)
         assert_packed_faithfully(solved := run(ksp, b))
-        shifted = matrix + shift * sp.identity(len(b))
-        assert systems.residual(shifted, b, solved.x) < 1e-5 * systems.norm(b)
+        scaled = sp.diags(scales) @ matrix @ sp.diags(scales)
+        assert systems.residual(scaled, b, solved.x) < 1e-5 * systems.norm(b)
         copies.append(parts_of_copy(ksp))
     assert copies[0] is copies[1]
     ksp.destroy()
@@ -212,8 +212,10 @@ def test_the_exact_operator_takes_over_where_single_precision_hurts(monkeypatch)
 
 
 def test_a_petsc_in_single_precision_is_not_packed(monkeypatch):
-    monkeypatch.setattr(system, "_IN_DOUBLE", False)
-    assert not packed_steps(solve(A, B, "right"))
+    assert packed_steps(solve(A, B, "right"))
+    monkeypatch.setattr(PETSc, "RealType", np.float32)
+    assert_solves(A, B, solved := solve(A, B, "right"))
+    assert solved.steps[-1].sketched and not packed_steps(solved)
 
 
 def test_solvers_share_one_duplicate_of_a_communicator(comm):

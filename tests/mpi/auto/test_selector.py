@@ -12,10 +12,12 @@ from systems import WORLD, convection, cube, grid_laplacian, laplacian, norm, ra
 import fastgmres_mpi
 from fastgmres_mpi.adapters.pc import PythonPC
 from fastgmres_mpi.auto import direct
+from fastgmres_mpi.auto.selector import should_switch
 from fastgmres_mpi.auto.structure import Structure
 from fastgmres_mpi.costs import COSTS, Cost
 from fastgmres_mpi.driver.hooks import Hooks, Snapshot
 from fastgmres_mpi.driver.solve import Driver
+from fastgmres_mpi.krylov.method.outer import FGMRES
 from fastgmres_mpi.machine import memory
 from fastgmres_mpi.notes import Cause
 from fastgmres_mpi.precond.base import Unfit
@@ -45,6 +47,10 @@ def solved(A, b=None, **arguments):
     assert result.converged, result
     assert norm(b - A @ result.x) <= 1e-6 * norm(b)
     assert (np.diff(result.history) <= 1e-9).all()
+    # The history is levelled afterwards, but the steps keep the true residuals as they were.
+    checked = [step.residual / norm(b) for step in result.steps if step.recomputed]
+    assert (np.diff([1, *checked]) <= 1e-9).all()
+    assert checked[-1] == pytest.approx(norm(b - A @ result.x) / norm(b), rel=0.01, abs=1e-12)
     return result
 
 
@@ -92,12 +98,25 @@ def test_planes_are_told_from_solids(A, dimension):
     assert Structure(s.to_mat(A)).dimension == dimension
 
 
-def test_it_moves_up_from_a_slow_start_and_keeps_its_gain():
+def test_it_moves_up_from_a_slow_start_and_keeps_its_gain(monkeypatch):
+    starts, begin_cycle = [], FGMRES.open
+    monkeypatch.setattr(
+        FGMRES, "open", lambda self, r, beta: starts.append(beta) or begin_cycle(self, r, beta)
+    )
     result = solved(sp.kronsum(laplacian(200), laplacian(200)) - 0.1 * sp.identity(40000))
     assert result.pc == "direct" and "ilu: it was slow" in result.pc_notes
     assert "multilevel: the row sums show an indefinite operator" in result.pc_notes
     assert [step.iteration for step in result.steps] == list(range(1, len(result.steps) + 1))
     assert result.history[-2] < result.history[1] < 1
+    assert starts[-1] / starts[0] == pytest.approx(result.history[-2])  # the LU went on from there
+
+
+def test_a_candidate_is_left_only_after_a_fair_trial():
+    assert should_switch(spent=100, to_go=1000, trial=60, last_turn=0, rival=200)
+    assert not should_switch(spent=50, to_go=1000, trial=60, last_turn=0, rival=100)
+    assert not should_switch(spent=100, to_go=150, trial=60, last_turn=0, rival=200)
+    assert not should_switch(spent=100, to_go=1e9, trial=60, last_turn=0, rival=1000)
+    assert not should_switch(spent=100, to_go=1000, trial=60, last_turn=80, rival=200)
 
 
 def test_it_passes_over_an_ilu_that_fails(monkeypatch):

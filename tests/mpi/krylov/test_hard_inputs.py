@@ -108,6 +108,10 @@ def test_hilbert_matrix_is_judged_by_its_recomputed_residual(way):
     A, b = sp.csr_matrix(scipy.linalg.hilbert(12)), random(12)
     solved = solve(A, b, ksp_max_it=100, **way)
     check_failure(A, b, way, solved)  # x is near 1e16, so no residual can be near 1e-8
+    mat = systems.to_mat(A)  # whose product rounds as it did in the solve
+    r = b - systems.whole(mat * systems.to_vec(solved.x, mat))
+    r /= A.diagonal() if way["side"] == "left" else 1
+    assert solved.norm == pytest.approx(systems.norm(r), rel=1e-12)
 
 
 @every_way

@@ -1,5 +1,7 @@
 """Bases, batches, restarts and recycling, held to counts and answers."""
 
+import weakref
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from systems import assert_solves, convection, make_ksp, random, run, slow, solv
 from fastgmres_mpi import native
 from fastgmres_mpi.adapters.options import resolve
 from fastgmres_mpi.krylov.policy import budget
+from fastgmres_mpi.native import storage
 
 A = slow()
 B = random(A.shape[0])
@@ -52,6 +55,28 @@ def test_the_budget_stays_under_the_cap(cap, outer):
     shares = budget.divide(resolve({"max_vectors": cap, "outer": outer}, float), 10**6)
     assert budget.FIXED_VECTORS + shares.inner_vectors + 2 * shares.cycle + 1 <= cap
     assert shares.keep < shares.cycle
+
+
+@pytest.mark.parametrize("cap", [budget.LEAST_VECTORS, 31, 150])
+@pytest.mark.parametrize("settings", [{}, {"outer": "restarted"}, {"pack": False}, {"nest": 2}])
+def test_the_vectors_that_are_allocated_stay_under_the_cap(cap, settings, monkeypatch):
+    cap = max(cap, budget.least_vectors(settings.get("nest", 1)))
+    alive, peaks, zeros = [], [], storage.zeros
+
+    def counted(*arguments, **keywords):
+        array = zeros(*arguments, **keywords)
+        alive.append(weakref.ref(array.base if isinstance(array.base, np.ndarray) else array))
+        peaks.append(sum(ref().nbytes for ref in alive if ref() is not None))
+        return array
+
+    monkeypatch.setattr(storage, "zeros", counted)  # which every block of vectors comes from
+    mat, b = to_mat(slow(200)), random(200**2)
+    ksp = make_ksp(mat, "right", settings=settings | {"max_vectors": cap}, ksp_max_it=8)
+    run(ksp, b)
+    ksp.destroy()
+    vector = (mat.getLocalSize()[0] + 3 * native.RUN) * np.dtype(PETSc.ScalarType).itemsize
+    work_vectors = 3  # of PETSc's
+    assert 0.7 * cap < max(peaks) / vector + work_vectors <= cap
 
 
 def test_a_deflated_restart_keeps_what_a_plain_one_loses(monkeypatch):

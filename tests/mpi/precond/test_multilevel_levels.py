@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
-from systems import WORLD, convection, elasticity, flow, norm, random, shuffled, to_mat
+from systems import WORLD, convection, elasticity, flow, laplacian, norm, random, shuffled, to_mat
 
 from fastgmres_mpi import native
 from fastgmres_mpi.petsc.rows import local_rows
 from fastgmres_mpi.precond.base import Usage
 from fastgmres_mpi.precond.multilevel import blocks, hierarchy, prolongator
+from fastgmres_mpi.sparse.rows import CSR
 
 BEAM, MODES = elasticity(40, 12)
 SYSTEMS = {
@@ -95,6 +96,30 @@ def test_each_level_is_the_galerkin_product_also_after_a_refresh(name, coarsenin
             levels.refresh(rows)
         mat.destroy()
         assert_galerkin(B, coarsenings, levels.facts)
+
+
+class Linear:
+    """Coarsens the rows as if they lay on a line, and interpolates between them."""
+
+    def prolongator(self, equations, halo):
+        rows = equations.rows
+        n, ranges = rows.ranges[-1], -(-rows.ranges // 3)
+        P = sp.diags([1, 2, 3, 2, 1], range(-2, 3), (n, n), "csc", rows.own.values.dtype)[:, ::3]
+        P = sp.csr_matrix(P / 3)[rows.first : rows.first + len(equations)]
+        P = CSR(P.indptr, P.indices, P.data)
+        return prolongator.SparseProlongator(P, np.arange(ranges[-1]), ranges, halo)
+
+
+def test_any_sparse_prolongator_serves(coarsenings):
+    A = sp.csr_matrix(laplacian(3000), dtype=random(1).dtype)
+    b = random(3000)
+    with built(A, 1, None, coarsening=Linear) as (levels, own):
+        assert_galerkin(A, coarsenings, levels.facts)
+        x, z = 0 * b, np.empty_like(b[own])
+        for _ in range(12):
+            levels.apply((b - A @ x)[own], z, Usage(flexible=True))
+            x += np.concatenate(WORLD.allgather(z))
+    assert norm(b - A @ x) < 1e-6 * norm(b)
 
 
 def test_the_coarse_space_holds_the_near_null_space(coarsenings):
