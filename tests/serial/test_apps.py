@@ -9,6 +9,8 @@ import petsc4py
 import pytest
 from commands import ROOT, command, run
 
+from fastgmres_mpi.costs import COSTS
+
 APPS = ROOT / "apps"
 DROP_IN = "-ksp_type", "python", "-ksp_python_type", "fastgmres_mpi.FastGMRES"
 
@@ -76,3 +78,13 @@ def test_c_program(tmp_path):
     assert "last solve: " in text and "KSP Solution norm" in text
     refused = run([*words, "-ksp_fastgmres_kmax", 0], env=env)
     assert refused.returncode and "-ksp_fastgmres_kmax must be" in refused.stderr
+
+
+def test_the_cost_script_measures_the_table():
+    words = command("recirculating:30", "convdiff3d:10", program=[APPS / "benchmark/costs.py"])
+    done = run(words)
+    assert done.returncode == 0, done.stderr
+    table = {line.split()[0]: line.split()[1:] for line in done.stdout.splitlines()[1:]}
+    assert list(table) == list(COSTS._fields)
+    for name in ("product", "pack_factors", "multigrid_set_up", "superlu"):
+        assert len(table[name]) == 6 and max(map(float, table[name][:3])) > 0
