@@ -1,6 +1,6 @@
 """Measures what `fastgmres bench` does not: memory, small sizes, recycling, growth with n, nesting.
 
-mpiexec -n 2 python apps/benchmark/targets.py memory|small|recycle|growth|levers|nest [MATRIX...]
+mpiexec -n 2 python apps/benchmark/targets.py memory|small|recycle|growth|ablation|nest [MATRIX...]
 """
 
 import statistics
@@ -114,7 +114,7 @@ def growth(specs=("recirculating:632", "recirculating:2000")):
         show(f"{spec}: {1e6 * each:.0f} us a product, {rise / 1e6:.0f} MB")
 
 
-def levers(specs=MODELS):
+def ablation(specs=MODELS):
     """Each column's time is over that of the last, which is the default."""
     steps = {
         "the paper's": {"basis": "arnoldi", "batch": 1},
@@ -190,7 +190,7 @@ def nest(specs=("convdiff3d:40", "recirculating:150", "helmholtz:100", "oseen:70
 
 
 if __name__ == "__main__":
-    measures = {f.__name__: f for f in (memory, small, recycle, growth, levers, nest)}
+    measures = {f.__name__: f for f in (memory, small, recycle, growth, ablation, nest)}
     if len(sys.argv) < 2 or sys.argv[1] not in measures:
         sys.exit(__doc__)
     measures[sys.argv[1]](*([sys.argv[2:]] if sys.argv[2:] else []))

@@ -11,8 +11,8 @@ from commands import ROOT, run
 import fastgmres_mpi
 
 PACKAGE = "fastgmres_mpi"
-# Top to bottom. Rooms on one floor don't know each other.
-FLOORS = [
+# Top to bottom. Packages in one layer don't know each other.
+LAYERS = [
     ["__main__", "__init__"],
     ["cli"],
     ["bench", "api", "ksp", "pc"],
@@ -29,7 +29,7 @@ FLOORS = [
     ["machine"],
     ["errors", "notes"],
 ]
-FLOOR = {room: number for number, rooms in enumerate(FLOORS) for room in rooms}
+LAYER = {package: number for number, packages in enumerate(LAYERS) for package in packages}
 FORWARDS = {"assembly", "kernels", "kernels.qr", "krylov.reductions"}
 RELEASED_IMPORTS = """
 from fastgmres_mpi import FastGMRES, InputError, Step, assembly, problems, solve
@@ -70,7 +70,7 @@ def modules_imported(path):
 GRAPH = {name: set(modules_imported(path)) - {name} for name, path in PATHS.items()}
 
 
-def room(module):
+def package(module):
     return module.partition(".")[0]
 
 
@@ -81,7 +81,7 @@ def test_imports_point_down():
         for module in GRAPH.keys() - FORWARDS
         for target in GRAPH[module]
         if target in FORWARDS
-        or (room(target) != room(module) and FLOOR[room(target)] <= FLOOR[room(module)])
+        or (package(target) != package(module) and LAYER[package(target)] <= LAYER[package(module)])
     ]
     assert not wrong
 
@@ -92,7 +92,7 @@ def test_there_is_no_cycle():
 
 def test_the_method_and_its_kernels_know_no_petsc():
     for module, path in PATHS.items():
-        if module not in FORWARDS and FLOOR[room(module)] > FLOOR["petsc"]:
+        if module not in FORWARDS and LAYER[package(module)] > LAYER["petsc"]:
             assert not any(name.startswith("petsc4py") for name in imported_names(path)), module
 
 

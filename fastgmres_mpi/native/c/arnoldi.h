@@ -84,9 +84,9 @@ int NAME(project)(Arnoldi *a) {
   return 0;
 }
 
-/* z = R v and w = L A z, until column `end`, a residual of `floor`, or a column in `doubt`. */
+/* z = R v and w = L A z, until column `end`, a residual of `floor`, or an h(j+1, j) below `tiny` times its column. */
 int NAME(fgmres_steps)(Arnoldi *a, scalar *Z, const Map *precondition, const Map *apply, int64_t end,
-                      double floor, double doubt) {
+                      double floor, double tiny) {
   const Hessenberg *s = a->hessenberg;
   int error = a->steps = 0;
   do {
@@ -95,6 +95,6 @@ int NAME(fgmres_steps)(Arnoldi *a, scalar *Z, const Map *precondition, const Map
     if (precondition->apply) error = precondition->apply(precondition->context, v, z);
     else memcpy(z, v, a->length * sizeof *z);
     if (error || (error = apply->apply(apply->context, z, v + a->stride)) || (error = NAME(project)(a))) break;
-  } while (a->eta > doubt * a->size && s->m < end && s->residuals[s->m] > floor && !a->stop);
+  } while (a->eta > tiny * a->size && s->m < end && s->residuals[s->m] > floor && !a->stop);
   return error;
 }

@@ -52,10 +52,10 @@ class Pairing:
         def wanted(values: NDArray) -> NDArray:
             return np.append(pull(values), -1)[column]
 
-        wish = np.append(far_indices, -1)[column]
-        wins = mix(0, indices) > mix(0, wish)  # a fair coin, so that the ranks' loads stay even
+        partner = np.append(far_indices, -1)[column]
+        wins = mix(0, indices) > mix(0, partner)  # a fair coin, so that the ranks' loads stay even
         stays, joins = column < 0, np.zeros(len(indices), bool)
-        for first_choice in (wanted(wish) == indices, True):
+        for first_choice in (wanted(partner) == indices, True):
             stays |= first_choice & wins & ~joins
             joins |= ~stays & (wanted(stays.astype(np.int8)) == 1)
         return np.where(joins, column, -1)

@@ -97,7 +97,7 @@ def draw(kind, seed):
 def check(kind, seed):
     A, b, x0, how, settings, rtol = draw(kind, seed)
     limits = {"ksp_rtol": rtol, "ksp_atol": 0, "ksp_max_it": 100}
-    # The same preconditioner, as one that the solver can't look into and takes to be dear.
+    # The same preconditioner, as one that the solver can't look into and takes to be expensive.
     opaque = {"pc": "composite", "pc_composite_pcs": how["pc"]} if seed % 3 == 1 else {}
     solved = systems.solve(A, b, settings=settings, x0=x0, **how | opaque, **limits)
     case = kind.__name__, seed, solved.reason
@@ -173,11 +173,11 @@ def check_solve(kind, seed):
     size = np.linalg.norm(b) or 1
     true = np.linalg.norm(b - A @ x) / size
     terms = np.linalg.norm(abs(A) @ abs(x) + abs(b))
-    doubt = (8 * np.finfo(float).eps * terms + noise * np.linalg.norm(A @ x) + n * 5e-324) / size
+    error = (8 * np.finfo(float).eps * terms + noise * np.linalg.norm(A @ x) + n * 5e-324) / size
     if np.isfinite(result.relative_residual):
-        assert abs(result.relative_residual - true) <= doubt + 1e-9 * true, case
+        assert abs(result.relative_residual - true) <= error + 1e-9 * true, case
     assert not result.converged or true <= rtol + min(
-        doubt, 1e-3 if noise else 0.51 * rtol + 1e-3 * doubt
+        error, 1e-3 if noise else 0.51 * rtol + 1e-3 * error
     ), case
     return result.reason
 

@@ -45,7 +45,7 @@ def whole(comm, system):
     return scipy.sparse.vstack([rows for _, rows in parts]).toarray()
 
 
-def lopsided(n=120):
+def uneven_rows(n=120):
     """Symmetric, with most of its entries in the first rows."""
     rng = np.random.default_rng(6)
     weights = np.linspace(1, 0, n) ** 2
@@ -71,7 +71,7 @@ ENCODERS = {
 @pytest.mark.parametrize("name", ENCODERS)
 def test_rows_are_right_and_nonzeros_balance(comm, folder, monkeypatch, name):
     monkeypatch.setattr(distribute, "_FEW_OWNERS", 1 if name == "petsc" else 4)
-    expected = lopsided()
+    expected = uneven_rows()
     system = read_system(put(comm, folder, ENCODERS[name](expected)), comm)
     assert_array_equal(whole(comm, system), expected)
     assert system.rows.has_canonical_format
@@ -83,7 +83,7 @@ def test_rows_are_right_and_nonzeros_balance(comm, folder, monkeypatch, name):
 
 @pytest.mark.parametrize("name", ["market", "petsc", "npy"])
 def test_each_rank_reads_only_its_share(comm, folder, monkeypatch, name):
-    data, sizes = ENCODERS[name](lopsided() + 1), []
+    data, sizes = ENCODERS[name](uneven_rows() + 1), []
     read = source.Source.read
     monkeypatch.setattr(formats, "HEAD", 512)
     monkeypatch.setattr("fastgmres_mpi.io.formats.matrix_market.HEAD", 512)
@@ -140,7 +140,7 @@ def test_vectors_round_trip_between_different_splits(comm, folder, extension):
 def test_petsc_itself_reads_and_writes_the_same_files(comm, folder):
     from petsc4py import PETSc
 
-    path, expected = str(folder / "system.petsc"), lopsided(20).astype(PETSc.ScalarType)
+    path, expected = str(folder / "system.petsc"), uneven_rows(20).astype(PETSc.ScalarType)
     matrix = PETSc.Mat().createAIJ((20, 20), nnz=(20, 20), comm=comm)
     start, stop = matrix.getOwnershipRange()
     matrix[start:stop, :] = expected[start:stop]

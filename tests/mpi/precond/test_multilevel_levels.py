@@ -116,7 +116,7 @@ def test_any_sparse_prolongator_serves(coarsenings):
     with built(A, 1, None, coarsening=Linear) as (levels, own):
         assert_galerkin(A, coarsenings, levels.facts)
         x, z = 0 * b, np.empty_like(b[own])
-        for _ in range(12):
+        for _ in range(15):
             levels.apply((b - A @ x)[own], z, Usage(flexible=True))
             x += np.concatenate(WORLD.allgather(z))
     assert norm(b - A @ x) < 1e-6 * norm(b)

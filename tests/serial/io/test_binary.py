@@ -107,9 +107,9 @@ def test_choosing_a_variable(tmp_path):
     assert "K (3 x 3), M (3 x 3). Name one with --variable" in refusal(matrix, tmp_path, data)
     assert "no variable 'Z'" in refusal(matrix, tmp_path, data, variable="Z")
     assert_array_equal(matrix(tmp_path, data, variable="M"), 2 * A)
-    misfit = saved(scipy.io.savemat, {"A": SPARSE, "b": B[:2]})
-    assert "sizes disagree" in refusal(matrix, tmp_path, misfit)
-    assert system(tmp_path, misfit, variable="A").b is None
+    short_b = saved(scipy.io.savemat, {"A": SPARSE, "b": B[:2]})
+    assert "sizes disagree" in refusal(matrix, tmp_path, short_b)
+    assert system(tmp_path, short_b, variable="A").b is None
     two = tar_bytes({"K.mtx": MARKET, "M.mtx": MARKET.replace("125", "9")})
     assert "several files" in refusal(matrix, tmp_path, two)
     assert matrix(tmp_path, two, variable="M")[1, 1] == 9
