@@ -36,6 +36,8 @@ CHECKPOINTS = {
     "4d90e22/ilu": ("ilu", 1e-10, 0),
 }
 FINISHED = "23e3084/finished", "4d90e22/auto"
+# `auto` begins with the stored preconditioner, and may then find a faster one.
+SWITCHED = ("4d90e22/multilevel",)
 
 
 @pytest.fixture(autouse=True)
@@ -139,7 +141,8 @@ def test_a_checkpoint_resumes_whole(name):
     done = resume(name, ranks=1)
     assert done.returncode == 0, done
     report = read_report("r.json")
-    assert (report["resumed"], report["pc"], report["settings"]["rtol"]) == (True, pc, rtol)
+    first_pc = report["pc_notes"][0].split(":")[0] if name in SWITCHED else report["pc"]
+    assert (report["resumed"], first_pc, report["settings"]["rtol"]) == (True, pc, rtol)
     solves = report.get("solves", [report])
     assert [s["history"][0] for s in solves] == pytest.approx(residuals(x), rel=1e-6, abs=1e-14)
     assert (report["outer_iterations"] == 0) == (name in FINISHED)
