@@ -150,11 +150,13 @@ class Selector(Preconditioner):
             for other in self._open:
                 other.cost *= self._penalty(other, spent, to_go)
             self._turns[current] = spent
-            current.cost, current.reason = to_go * current.step_cost, Cause.FASTEST
+            # A rival's estimate may be refined upwards. The next in line must then be due as well.
+            due = to_go if diagnosis.unstable else min(to_go, spent / _DUE)
+            current.cost, current.reason = due * current.step_cost, Cause.FASTEST
             self._note(current, Note(Cause.UNSTABLE if diagnosis.unstable else Cause.SLOW))
         switched = self._choose(make_room)
         if self.current is not current:
-            current.cost += current.set_up_cost
+            current.cost = to_go * current.step_cost + current.set_up_cost
         if self.singular and self.current not in self._open:
             self.notes.append(Note(Cause.SINGULAR))
         return switched

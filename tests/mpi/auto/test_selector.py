@@ -12,12 +12,13 @@ from systems import WORLD, convection, cube, grid_laplacian, laplacian, norm, ra
 import fastgmres_mpi
 from fastgmres_mpi.adapters.pc import PythonPC
 from fastgmres_mpi.auto import direct
-from fastgmres_mpi.auto.selector import should_switch
+from fastgmres_mpi.auto.selector import Selector, should_switch
 from fastgmres_mpi.auto.structure import Structure
 from fastgmres_mpi.costs import COSTS, Cost
 from fastgmres_mpi.driver.hooks import Hooks, Snapshot
 from fastgmres_mpi.driver.solve import Driver
 from fastgmres_mpi.krylov.method.outer import FGMRES
+from fastgmres_mpi.krylov.records import Diagnosis
 from fastgmres_mpi.machine import memory
 from fastgmres_mpi.notes import Cause
 from fastgmres_mpi.precond.base import Unfit
@@ -358,3 +359,27 @@ def test_other_formats_are_factored_too(kind, library):
     mat = s.to_mat(A := saddle(6)).convert(kind)
     result = fastgmres_mpi.solve(mat, b := random(A.shape[0]))
     assert result.pc == "direct" and norm(b - A @ result.x) <= 1e-6 * norm(b)
+
+
+def test_a_rival_that_proves_dearer_does_not_hand_the_turn_to_one_that_is_not_due():
+    """On a plateau the work to go is huge, and any estimate would beat it."""
+    mat, selector = s.to_mat(convection(12)), Selector()
+    selector.set_up(mat)
+    current = selector.current
+    first, second, *others = (other for other in selector._open if other is not current)
+
+    def refine_estimate(P):
+        first.cost = 1e9
+        return True
+
+    first.refine_estimate, first.one_level, second.one_level = refine_estimate, False, False
+    first.cost, second.cost = 100 * current.step_cost, 1000 * current.step_cost
+    for other in others:
+        other.cost = 1e9
+    assert selector.is_slow(60, 1e5)
+    assert not selector.switch(Diagnosis(slow=True), 60, 1e5, lambda: None)
+    assert selector.current is current
+    assert selector.switch(Diagnosis(slow=True), 600, 1e5, lambda: None)
+    assert selector.current is second
+    selector.free()
+    mat.destroy()
