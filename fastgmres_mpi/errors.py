@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from .machine.collectives import first_found
+
 
 class InputError(ValueError):
     """A file, option or argument can't be used. The message names it and the cause."""
@@ -38,6 +40,5 @@ def on_all_ranks(comm: Any) -> Iterator[None]:
         yield
     except InputError as error:
         message = str(error)
-    for found in comm.allgather(message):
-        if found is not None:
-            raise InputError(found)
+    if (found := first_found(comm, message)) is not None:
+        raise InputError(found)

@@ -19,6 +19,7 @@ from ..krylov.records import Diagnosis, Ending, Step
 from ..krylov.settings import Settings
 from ..krylov.system import Change
 from ..krylov.workspace import Workspace
+from ..machine.collectives import first_found
 from ..machine.reductions import Reducer
 from ..petsc.vectors import read, write
 from .controls import CONTROLS, Controls
@@ -44,7 +45,7 @@ class Engine:
         self._uncounted = self.reducer.count
         self._clean = True
         if not self.system.compiled:
-            slow = max(self.reducer.gathered("" if native.compiled else native.describe()))
+            slow = first_found(self.reducer.comm, None if native.compiled else native.describe())
             if self.reducer.comm.rank == 0:
                 warnings.warn(f"fastGMRES kernel: {slow}", stacklevel=2)
 

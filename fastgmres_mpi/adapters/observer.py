@@ -10,6 +10,7 @@ from ..auto.selector import Selector
 from ..krylov.observer import Test
 from ..krylov.records import Ending, Step
 from ..machine.alike import power
+from ..machine.collectives import first_found
 from ..machine.reductions import Reducer
 from ..petsc import compat, internals
 from .system import under
@@ -109,7 +110,7 @@ class KspObserver:
             reason = Reason.DIVERGED_MAX_IT
         if ending is Ending.NOT_FINITE:
             pc = self._ksp.getPC()
-            if failure := max(self._reducer.gathered(compat.pc_failure(pc)), key=abs):
+            if failure := first_found(self._reducer.comm, compat.pc_failure(pc) or None):
                 compat.set_pc_failure(pc, failure)
                 reason = compat.DIVERGED_PC_FAILED
         self._ksp.setResidualNorm(norm)

@@ -6,6 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError, named_in_c
+from ..machine.collectives import anywhere, totals
 from ..notes import Cause
 from ..petsc import compat
 from ..petsc.events import events
@@ -42,7 +43,7 @@ class PythonPC:
         P = pc.getOperators()[1]
         near = P.getNearNullSpace()
         structure = pattern_state(P), P.getBlockSize(), near.handle and compat.state(near)
-        is_new = pc.getComm().tompi4py().allreduce(self._failed or structure != self._structure)
+        is_new = anywhere(pc.getComm().tompi4py(), self._failed or structure != self._structure)
         self._structure, self._failed = None, False  # in case the set-up raises
         compat.set_pc_failure(pc, 0)
         try:
@@ -90,7 +91,7 @@ class PythonPC:
         if viewer.getType() != PETSc.Viewer.Type.ASCII or not self._structure or self._failed:
             return
         for depth, M in self._M.walk(1):
-            megabytes = pc.getComm().tompi4py().allreduce(M.nbytes) / 1e6
+            megabytes = totals(pc.getComm().tompi4py(), M.nbytes)[0] / 1e6
             viewer.printfASCII(f"{'  ' * depth}{M.title}, {megabytes:.3g} MB\n")
             for line in M.describe():
                 viewer.printfASCII(f"{'  ' * depth}  {line}\n")

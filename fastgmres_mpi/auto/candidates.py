@@ -10,6 +10,7 @@ from ..costs import COSTS, StepCosts
 from ..krylov.progress import HOPELESS
 from ..machine import memory
 from ..machine.alike import power
+from ..machine.collectives import anywhere, minimum
 from ..machine.node import ranks_on_node
 from ..notes import Cause
 from ..precond.base import Preconditioner, Unfit
@@ -120,13 +121,13 @@ def iterative(A: Structure, prefix: str | None) -> list[Candidate]:
     if not (A.readable and A.finite):
         return [OneLevel("none", A, prefix)]
     one_level: list[Candidate] = [OneLevel(name, A, prefix) for name in _ONE_LEVEL]
-    compiled = not A.comm.allreduce(not native.compiled)
+    compiled = not anywhere(A.comm, not native.compiled)
     return [Multilevel(A), *one_level] if A.sparse and compiled else one_level
 
 
 def room(comm: Any) -> float:
     """Return the bytes that a set-up may take on every rank."""
-    return _SHARE * min(comm.allgather(memory.available_bytes(ranks_on_node(comm))))
+    return _SHARE * minimum(comm, memory.available_bytes(ranks_on_node(comm)))
 
 
 def need(nbytes: float, comm: Any) -> None:

@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from petsc4py import PETSc
 
 from ..krylov.records import Diagnosis, Ending
+from ..machine.collectives import minimum
 from ..notes import Cause, Note
 from ..precond.base import Preconditioner, Unfit
 from .candidates import Candidate, Multilevel, iterative
@@ -194,7 +195,7 @@ class Selector(Preconditioner):
             raise Unfit(Cause.NO_TRANSPOSE)
         # Nothing can interrupt a factorisation.
         if long := M.exact and candidate.set_up_cost > _TRIFLING:
-            left = min(self._P.getComm().tompi4py().allgather(self.seconds_left()))
+            left = minimum(self._P.getComm().tompi4py(), self.seconds_left())
             if candidate.set_up_cost > left:
                 self._out_of_time = True
                 raise Unfit(Cause.NO_TIME)

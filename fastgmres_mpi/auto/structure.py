@@ -7,11 +7,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..machine.alike import log
+from ..machine.collectives import totals
 from ..petsc.rows import ASSEMBLED, local_rows, nonzeros
 
 _SAMPLES = 1009
 # A row whose sum is below this share of its diagonal leaves constants almost alone.
 _BALANCED = 0.02
+# The edges of a histogram of the rows' shifts, from 1e-9 to 2. One reduction sums it.
+_SHIFTS = np.ldexp([1, 1.25, 1.5, 1.75], np.arange(-30, 1)[:, None]).reshape(-1)
 # Neighbourhoods are grown to this radius, or to this share of the rows.
 _RADIUS, _SHARE = 12, 1 / 8
 # One that gets there in fewer steps says nothing of a dimension.
@@ -50,7 +53,7 @@ class Structure:
             inside.setArray(weights * ball)
             A.mult(inside, reached)
             ball |= reached.getArray(readonly=True) != 0
-            sizes.append(self.comm.allreduce(np.count_nonzero(ball)))
+            sizes.append(int(totals(self.comm, np.count_nonzero(ball))[0]))
         inside.destroy()
         reached.destroy()
         radius = len(sizes) - 1
@@ -70,9 +73,9 @@ class Structure:
         with local_rows(self._A) as rows:
             own = rows.own
             B = sp.csr_matrix((own.values != 0, own.columns, own.starts), (len(own),) * 2)
-            counts = np.array([B.multiply(B.T).count_nonzero(), B.count_nonzero()])
-        mirrored, entries = self.comm.allreduce(counts)
-        return bool(2 * mirrored < entries)
+            counts = B.multiply(B.T).count_nonzero(), B.count_nonzero()
+        mirrored, entries = totals(self.comm, *counts)
+        return 2 * mirrored < entries
 
     def _survey(self) -> None:
         A = self._A
@@ -83,15 +86,14 @@ class Structure:
         d, s = diagonal.getArray(readonly=True), sums.getArray(readonly=True)
         step = len(d) // _SAMPLES | 1
         with np.errstate(all="ignore"):
-            shifts = np.sort(np.nan_to_num(-(s[::step] / d[::step]).real, posinf=0, neginf=0))
+            shifts = np.nan_to_num(-(s[::step] / d[::step]).real, posinf=0, neginf=0)
         local = nonzeros(A), len(d) - np.count_nonzero(d)
         votes = not np.isfinite(s).all(), np.sign(_BALANCED - np.abs(shifts)).sum()
-        quartile = [*shifts[len(shifts) // 4 :][:1], math.nan][0]
-        table = np.array(self.comm.allgather((*local, *votes, quartile)), float)
-        nnz, zeros, spoilt, balance = table[:, :4].sum(axis=0).tolist()
+        counts = np.bincount(np.searchsorted(_SHIFTS, shifts), minlength=len(_SHIFTS) + 1) * step
+        nnz, zeros, spoilt, balance, *counts = totals(self.comm, *local, *votes, *counts.tolist())
         self.nnz, self.zeros, self.finite = int(nnz), int(zeros), not spoilt
-        self.diffusive, quartiles = balance > 0, np.sort(table[np.isfinite(table[:, 4]), 4])
-        self.shift = float(quartiles[len(quartiles) // 2]) if self.n else 0.0
+        quartile = int(np.searchsorted(np.cumsum(counts), sum(counts) / 4))
+        self.diffusive, self.shift = balance > 0, float(_SHIFTS[quartile - 1]) if quartile else 0.0
         del d, s
         ones.destroy()
         sums.destroy()

@@ -18,7 +18,6 @@ from typing import Any
 from .. import __version__
 from ..errors import InputError
 from ..machine.memory import available_bytes
-from ..machine.node import by_node
 from .console import counted, say
 from .session import INSTALL_ADVICE, start_mpi
 
@@ -168,10 +167,10 @@ def _node(findings: _Findings, comm: Any) -> None:
     host = platform.node()
     has_affinity = hasattr(os, "sched_getaffinity")
     cpus = os.sched_getaffinity(0) if has_affinity else set(range(os.cpu_count() or 1))
-    nodes = by_node(comm, cpus) if comm else [[cpus]]
-    here = nodes[0]
+    ranks = comm.allgather((host, cpus)) if comm else [(host, cpus)]
+    here = [theirs for name, theirs in ranks if name == host]
     usable = len(set().union(*here))
-    findings.fact("ranks", f"{sum(map(len, nodes))} on {counted(len(nodes), 'node')}")
+    findings.fact("ranks", f"{len(ranks)} on {counted(len(dict(ranks)), 'node')}")
     findings.fact("ranks a node", f"{len(here)} on {counted(usable, 'CPU')} ({host})")
     if len(here) > usable:
         findings.problem(

@@ -41,5 +41,5 @@ def rounding(A: Residuals, x: NDArray) -> float:
         return 0.0
     sizes = A.row_sizes()
     local = float(np.abs(x).max(initial=0)), float(sizes.max(initial=0, where=sizes < math.inf))
-    x_size, row_size = map(max, zip(*A.reducer.gathered(local), strict=True))
+    x_size, row_size = A.reducer.maxima(*local)
     return float(np.finfo(x.dtype).eps) * math.sqrt(A.n) * x_size * row_size

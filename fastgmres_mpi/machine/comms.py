@@ -1,14 +1,15 @@
-"""Communicators of our own. MPI has only so many, so each lives with the one that it came from."""
+"""What we keep with a communicator. MPI has only so many, so ours lives as long as the user's."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
-def _free(comm: Any, key: int, made: dict[Hashable, Any]) -> None:
-    for ours in made.values():
-        if ours:
-            ours.Free()
+def _free(comm: Any, key: int, kept: dict[Callable, Any]) -> None:
+    if _duplicate in kept:
+        kept[_duplicate].Free()
 
 
 @cache
@@ -18,15 +19,19 @@ def _key() -> int:
     return MPI.Comm.Create_keyval(delete_fn=_free)
 
 
-def derived(comm: Any, name: Hashable, make: Callable[[], Any]) -> Any:
-    """Collective. What `make` returned the first time for this name, which all ranks give."""
-    if (made := comm.Get_attr(_key())) is None:
-        comm.Set_attr(_key(), made := {})
-    if name not in made:
-        made[name] = make()
-    return made[name]
+def kept_with(comm: Any, make: Callable[[Any], T]) -> T:
+    """Return `make(comm)`, which is called only the first time."""
+    if (kept := comm.Get_attr(_key())) is None:
+        comm.Set_attr(_key(), kept := {})
+    if make not in kept:
+        kept[make] = make(comm)
+    return kept[make]
+
+
+def _duplicate(comm: Any) -> Any:
+    return comm.Dup()
 
 
 def private(comm: Any) -> Any:
     """Collective. For our own messages. Each exchange ends before the next, so all can share it."""
-    return derived(comm, "duplicate", comm.Dup) if comm.size > 1 else comm
+    return kept_with(comm, _duplicate) if comm.size > 1 else comm

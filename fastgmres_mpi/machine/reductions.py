@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from . import collectives
 from .threads import one_blas_thread
 
 T = TypeVar("T")
@@ -104,7 +105,7 @@ class Reducer:
     def everywhere(self, holds: bool) -> bool:
         return not self.totals(not holds)[0]
 
-    def gathered(self, value: T) -> list[T]:
-        """One value from each rank, for set-up."""
+    def maxima(self, *local: float) -> list[float]:
+        """For set-up."""
         self.count += 1
-        return self.comm.allgather(value)
+        return collectives.maxima(self.comm, *local)

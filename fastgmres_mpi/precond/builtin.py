@@ -4,6 +4,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import on_all_ranks
+from ..machine.collectives import anywhere
 from ..notes import Cause
 from ..petsc import compat, pcs
 from .base import Preconditioner, Unfit
@@ -43,7 +44,7 @@ class Builtin(Preconditioner):
                 except PETSc.Error as error:
                     if not (failed := error.ierr in _UNFACTORABLE):
                         raise compat.refusal(error, f"the set-up with {self.title}") from None
-            if comm.allreduce(failed):
+            if anywhere(comm, failed):
                 raise Unfit(Cause.FAILED)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -195,7 +195,7 @@ class Adaptive(Strategy):
         if operator:
             padded = operator.layout.length / max(self._system.length, self._rows)
             # Two single-precision vectors count as one.
-            fitting = int(2 * self._vectors / max(self._reducer.gathered(padded)))
+            fitting = int(2 * self._vectors / self._reducer.maxima(padded)[0])
             most = max(min(self._settings.kmax, fitting - 1, _PACKED_LENGTHS[1]), 1)
             self._basis = PackedBasis(self._system, self._reducer, most, operator)
             if operator.equilibrated:  # it has another spectrum

@@ -56,7 +56,7 @@ def default_max_vectors(settings: Settings, system: System, reducer: Reducer) ->
         return max(useful, least)
     room = _SHARE * memory.available_bytes(ranks_on_node(reducer.comm))
     fitting = int(room // (max(system.length, 1) * system.dtype.itemsize))
-    return max(min(useful, *reducer.gathered(fitting)), least)
+    return max(min(useful, -int(reducer.maxima(-fitting)[0])), least)
 
 
 def divide(settings: Settings, size: int) -> Budget:

@@ -63,7 +63,7 @@ class Unpreconditioned(Copy):
         sizes = np.abs(A.own.diagonal())
         sample = np.sort(sizes[:: len(sizes) // 1000 | 1])
         own = (sample[len(sample) * 3 // 4], sizes.max()) if len(sizes) else (0.0, 0.0)
-        usual, largest = np.max(self.original.reducer.gathered(own), axis=0)
+        usual, largest = self.original.reducer.maxima(*own)
         if not 0 < _OUTSIZE * usual < largest:
             return None
         return (usual / np.maximum(sizes, usual)).astype(A.own.values.dtype)
