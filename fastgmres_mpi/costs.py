@@ -9,6 +9,10 @@ from typing import NamedTuple
 
 from .machine.alike import log
 
+# The table is for two ranks. Each doubling adds about this to a reduction, and to a halo exchange,
+# which gains neighbours and waits for the slowest of them.
+_WAIT = 6e-6
+
 
 class Cost(NamedTuple):
     """Seconds for one call, and for each row and each matrix entry of a rank."""
@@ -16,21 +20,26 @@ class Cost(NamedTuple):
     call: float
     row: float = 0.0
     entry: float = 0.0
+    waits: float = 0.0
+    """The halo exchanges and reductions of one call."""
 
-    def of(self, rows: float, entries: float = 0.0) -> float:
-        return self.call + self.row * rows + self.entry * entries
+    def of(self, rows: float, entries: float = 0.0, ranks: int = 1) -> float:
+        waiting = self.waits * _WAIT * max(ranks.bit_length() - 2, 0)
+        return self.call + self.row * rows + self.entry * entries + waiting
 
 
 class Table(NamedTuple):
-    product: Cost = Cost(5e-6, 3e-9, 0.75e-9)
+    product: Cost = Cost(5e-6, 3e-9, 0.75e-9, waits=1)
     """PETSc's product with A."""
     one_level: Cost = Cost(0, 7e-9, 0.75e-9)
     """PETSc's application of ILU or its like, by the entries of its factors."""
+    fgmres_step: Cost = Cost(0, waits=2)
+    """The reductions of one iteration."""
     orthogonalize: Cost = Cost(0, 0.6e-9)
     """Against one vector of V."""
     sketch: Cost = Cost(8e-6, 2e-9)
     """What a step of an inner solve adds to PETSc's product."""
-    packed_step: Cost = Cost(8e-6, 0, 0.55e-9)
+    packed_step: Cost = Cost(8e-6, 0, 0.55e-9, waits=1)
     """A whole step of an inner solve on the packed operator."""
     inner_solves: Cost = Cost(2e-3)
     """The overhead of the first few inner solves, and of fitting their basis."""
@@ -40,15 +49,15 @@ class Table(NamedTuple):
     repack: Cost = Cost(0.4e-3, 0, 16e-9)
     """Either of those, for new values on the same pattern."""
     ilu: Cost = Cost(1e-3, 0, 16e-9)
-    multigrid_set_up: Cost = Cost(15e-3, 0, 90e-9)
-    multigrid_step: Cost = Cost(0.5e-3, 0, 9e-9)
+    multigrid_set_up: Cost = Cost(15e-3, 0, 90e-9, waits=300)
+    multigrid_step: Cost = Cost(0.5e-3, 0, 9e-9, waits=70)
     lu_analysis: Cost = Cost(5e-3, 2.5e-6, 1e-7)
     """By MUMPS, which orders the whole matrix on one rank."""
     lu: Cost = Cost(0, 2e-6, 2e-7)
     """MUMPS's factorisation, without its dense arithmetic."""
     superlu: Cost = Cost(1e-3, 0, 3e-7)
     """SciPy's factorisation of a small matrix, on one rank."""
-    lu_step: Cost = Cost(1e-3, 0, 30e-9)
+    lu_step: Cost = Cost(1e-3, 0, 30e-9, waits=100)
     lu_flop: Cost = Cost(1e-10)
     superlu_flop: Cost = Cost(1.5e-10)
 
@@ -61,15 +70,17 @@ SKETCHED_PRODUCTS = 1.5
 class StepCosts:
     """The costs of a Krylov step, for a rank's rows and the entries that a step reads there."""
 
-    def __init__(self, rows: float, entries: float, preconditioned: bool) -> None:
-        self._rows = rows
-        self.product = COSTS.product.of(rows, entries) + preconditioned * COSTS.one_level.of(rows)
+    def __init__(self, rows: float, entries: float, preconditioned: bool, ranks: int = 1) -> None:
+        self._rows, self._reductions = rows, COSTS.fgmres_step.of(0, 0, ranks)
+        self.product = COSTS.product.of(rows, entries, ranks)
+        self.product += preconditioned * COSTS.one_level.of(rows)
         self.sketched = self.product + COSTS.sketch.of(rows)
-        self.packed = COSTS.packed_step.of(rows, entries)
+        self.packed = COSTS.packed_step.of(rows, entries, ranks)
 
     def of_fgmres(self, steps: float, columns: int) -> float:
         """Return the cost of FGMRES iterations, when V already has so many columns."""
-        return steps * (self.product + COSTS.orthogonalize.of(self._rows) * (columns + steps / 2))
+        passes = COSTS.orthogonalize.of(self._rows) * (columns + steps / 2)
+        return steps * (self.product + self._reductions + passes)
 
     def of_inner_solves(self, steps: float, packed: bool) -> float:
         """Return the cost of the inner solves that would replace so many FGMRES iterations."""

@@ -37,6 +37,7 @@ class Cause(Enum):
     LIBRARY_FAILED = "{} failed: {}"
     # On the system.
     SINGULAR = "A is singular to working precision"
+    REORDERED = "A was reordered: {:.0%} of its entries joined two ranks, and about {:.0%} do now"
     PROJECTED = (
         "b was projected onto the range of A: {:.1e} of it lies outside, which no x can mend"
     )

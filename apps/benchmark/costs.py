@@ -123,7 +123,7 @@ def direct(A, b, rows, entries):
 
 def fitted(samples, in_use):
     rows, entries, seconds = np.array([sample for sample in samples if sample[2] > 0]).T
-    terms = np.stack([np.ones_like(rows), rows, entries], axis=1) * np.sign(in_use)
+    terms = np.stack([np.ones_like(rows), rows, entries], axis=1) * np.sign(in_use[:3])
     return Cost(*nnls(terms / seconds[:, None], np.ones_like(rows))[0])
 
 
@@ -138,7 +138,7 @@ def main(specs):
     PETSc.Sys.Print(f"{'Seconds for':18}{'a call, a row and an entry':30}In use")
     for name, in_use in COSTS._asdict().items():
         found = fitted(samples[name], in_use) if any(s[2] > 0 for s in samples[name]) else ()
-        cells = ("".join(f"{value:<9.2g}" for value in cost) for cost in (found, in_use))
+        cells = ("".join(f"{value:<9.2g}" for value in cost[:3]) for cost in (found, in_use))
         PETSc.Sys.Print("{:18}{:30}{}".format(name, *cells))
 
 

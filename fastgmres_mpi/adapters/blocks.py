@@ -19,6 +19,7 @@ from ..petsc.pcs import FACTORED, factor_of, inner_pc
 from ..petsc.rows import aij, as_aij, indexable, local_rows, nonzeros, sbaij
 from ..sparse import factors
 from ..sparse.factors import Factors
+from ..sparse.triangles import Ways
 
 Apply = Callable[[NDArray], NDArray]
 
@@ -28,8 +29,8 @@ _ASM_BASIC = 3
 class Blocks:
     """A `sparse.copies.base.Original`. It holds the PC only inside `of`."""
 
-    def __init__(self, reducer: Reducer) -> None:
-        self.reducer = reducer
+    def __init__(self, reducer: Reducer, transposed: bool) -> None:
+        self.reducer, self.transposed = reducer, transposed
 
     @property
     def comm(self) -> Any:
@@ -47,10 +48,17 @@ class Blocks:
         return self._apply(v)
 
     def factors(self) -> Factors | None:
+        found = self._factors()
+        if found and self.transposed:
+            return found._replace(triangles=found.triangles.transposed(len(found.pivots)))
+        return found
+
+    def _factors(self) -> Factors | None:
         inner = inner_pc(self.pc)
         if not (inner and inner.getType() in FACTORED):
             return None
-        inner.setUp()  # PETSc may leave that to the next application
+        if not compat.is_lagged(self.pc):  # a block hears of that only in the next application
+            inner.setUp()  # PETSc may leave that to the next application
         if inner.getType() == "sor":
             omega = np.zeros(1, PETSc.RealType)
             call("PCSORGetOmega", c_void_p(inner.handle), c_void_p(omega.ctypes.data))
@@ -61,7 +69,7 @@ class Blocks:
             return None
         return _factors_again(inner) if F.getType() == "seqbaij" else _read(F)
 
-    def block(self) -> tuple[NDArray | None, bool]:
+    def block(self) -> tuple[NDArray | None, Ways]:
         pc, inner = self.pc, inner_pc(self.pc)
         assert inner
         indices, adds = None, False
@@ -80,7 +88,8 @@ class Blocks:
             )
             for index_set in sets:
                 index_set.destroy()
-        return None if indices is None else indices.astype(np.int64), adds
+        ways = Ways(adds, True) if self.transposed else Ways(True, adds)
+        return None if indices is None else indices.astype(np.int64), ways
 
 
 def _read(F: PETSc.Mat) -> Factors | None:

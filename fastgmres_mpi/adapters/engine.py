@@ -100,9 +100,7 @@ class _Solve:
         )
 
     def run(self, x: PETSc.Vec) -> Ending:
-        ksp, _, transposed, _ = self._operands
-        if self._selector and transposed:
-            self._selector.require_transpose()
+        ksp = self._operands[0]
         change, has_guess = self._bind(), ksp.getInitialGuessNonzero()
         if has_guess:
             read(x, self._workspace.iterates.best)

@@ -26,15 +26,17 @@ def copy_for(pc: PETSc.PC, inner: PETSc.PC | None) -> type[Copy] | None:
 
 
 class Packing:
-    """For one pattern and one PC. Every method is collective."""
+    """For one pattern and one PC, or for their transposes. Every method is collective."""
 
-    def __init__(self, kind: type[Copy], reducer: Reducer, entries: float) -> None:
+    def __init__(
+        self, kind: type[Copy], reducer: Reducer, entries: float, transposed: bool
+    ) -> None:
         """`entries` are those that a product reads on a rank."""
         self.operator: PackedOperator | None = None
         """None unless it is up to date."""
         self._kind, self._reducer, self._entries = kind, reducer, entries
         self._parts: tuple[Copy, Halo, PackedMatrix] | None = None
-        self._original, self._retry = Blocks(reducer), 0.0
+        self._original, self._retry = Blocks(reducer, transposed), 0.0
 
     def cost(self, horizon: float) -> float | None:
         if self.operator:
@@ -71,7 +73,7 @@ class Packing:
         if not (self._parts or self._reducer.everywhere(indexable(A))):
             raise NotCopied("a rank holds too many nonzeros")
         pc.setUp()  # PETSc may leave that to the next application
-        with local_rows(A) as rows:
+        with local_rows(A, self._original.transposed) as rows:
             if self._parts:
                 self._parts[0].refresh(rows)
             M, halo, matrix = self._parts = self._parts or self._build(rows)

@@ -61,10 +61,11 @@ class PetscSystem:
         self.dtype = np.dtype(PETSc.ScalarType)
         self.products, self.compiled = 0, reducer.everywhere(native.compiled)
         self._reducer, self._chains = reducer, Chains(b, x, len(Maps._fields))
-        self._packing: Packing | None = None
+        self._packings: dict[bool, Packing] = {}
+        """By whether they are transposed, since adjoint methods take turns with the two."""
         self._ours: Preconditioner | None = None
         self._weighting: Weighting | None = None
-        self._state: tuple = (), ()
+        self._state: tuple = (), (), None
         self._lagged = False
         self.maps: Maps | None = None
 
@@ -191,25 +192,33 @@ class PetscSystem:
         return self._packing.operator
 
     def drop_packing(self) -> None:
-        if self._packing:
-            self._packing.free()
+        for packing in self._packings.values():
+            packing.free()
+
+    @property
+    def _packing(self) -> Packing | None:
+        return self._packings.get(self._transposed)
 
     def _notice_change(self, A: PETSc.Mat, P: PETSc.Mat, pc: PETSc.PC, lagged: bool) -> Change:
-        sides = self._side, self._transposed, self._projects, bool(self._weighting)
+        sides = self._side, self._projects, bool(self._weighting)
         patterns = pattern_state(A), A == P or pattern_state(P)
         kind = compat.identity(pc), pc.getType(), self._ours and [*self._ours.walk()]
-        state = (patterns, kind, sides), (A.stateGet(), P.stateGet())
+        state = (patterns, kind, sides), (A.stateGet(), P.stateGet()), self._transposed
         differs = [new != old for new, old in zip(state, self._state, strict=True)]
-        self._state, (anew, values) = state, self._reducer.totals(*differs)
+        self._state, (anew, values, turned) = state, self._reducer.totals(*differs)
         # PETSc doesn't tell when it rebuilds a lagged PC, or when a matrix-free operator changes.
         values, self._lagged = values or (self._lagged and not lagged), lagged
         if anew:
+            self.drop_packing()
+            self._packings.clear()
+        if anew or turned:
             self._survey(A, pc)
-            return Change.ALL
         if (packing := self._packing) and packing.operator:
             values = values or (lagged and not packing.matches(pc, self._apply_pc))
-            if values:
-                packing.operator = None
+        for packing in self._packings.values() if values else ():
+            packing.operator = None
+        if anew or turned:
+            return Change.ALL
         return Change.VALUES if values or A.getType() not in ASSEMBLED else Change.NONE
 
     def _survey(self, A: PETSc.Mat, pc: PETSc.PC) -> None:
@@ -228,14 +237,14 @@ class PetscSystem:
         self.preconditioned = pc.getType() != "none"
         self.on_left = bool(self._left and not self._right)
 
-        self.drop_packing()
-        self._packing = self.maps = None
+        self.maps = None
         if not self.compiled or self._side == Side.SYMMETRIC or self._projects or self._weighting:
             return
         # A copy in single precision gains nothing on a PETSc that is in single precision itself.
         in_double = np.dtype(PETSc.RealType) == np.float64
-        if kind and assembled and in_double and not (unlike or self._transposed):
-            self._packing = Packing(kind, self._reducer, self.entries)
+        if kind and assembled and in_double and not (unlike or self._packing):
+            packing = Packing(kind, self._reducer, self.entries, self._transposed)
+            self._packings[self._transposed] = packing
         if self._chains.lend:
             suffix, chains = "Transpose" * self._transposed, self._chains
             M, product = in_c("PCApply" + suffix, pc), in_c("MatMult" + suffix, A)
@@ -245,7 +254,8 @@ class PetscSystem:
 
     def _apply_pc(self, v: NDArray) -> NDArray:
         out = np.empty(len(v), self.dtype)
-        self._chains.run(v.astype(self.dtype, copy=False), out, self._pc.apply)
+        apply = self._pc.applyTranspose if self._transposed else self._pc.apply
+        self._chains.run(v.astype(self.dtype, copy=False), out, apply)
         return out
 
     def _preconditioners(

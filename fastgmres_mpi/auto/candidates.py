@@ -84,7 +84,7 @@ class OneLevel(Candidate):
             self.set_up_cost = COSTS.ilu.of(rows, entries)
             self.set_up_cost += COSTS.pack_factors.of(rows, entries := 2 * entries)
         self.set_up_cost += COSTS.inner_solves.call
-        self.step_cost = StepCosts(rows, entries, True).packed
+        self.step_cost = StepCosts(rows, entries, True, A.ranks).packed
         (least, for_each_root), (slowness, penalty) = _ILU_PRODUCTS, _ONE_LEVEL[name]
         products = slowness * max(for_each_root * math.sqrt(A.n) * A.diffusive, least)
         penalty *= _WITH_ZEROS if A.zeros else 1
@@ -98,7 +98,8 @@ class Multilevel(Candidate):
     name, reason, trial = "multilevel", Cause.LARGE, 8
 
     def __init__(self, A: Structure) -> None:
-        self._A, self.preconditioner, share = A, Multigrid(), (A.n / A.ranks, A.nnz / A.ranks)
+        self._A, self.preconditioner = A, Multigrid()
+        share = A.n / A.ranks, A.nnz / A.ranks, A.ranks
         self.set_up_cost = COSTS.multigrid_set_up.of(*share)
         self.step_cost = COSTS.multigrid_step.of(*share)
         self.cost = (self.set_up_cost + _CYCLES * self.step_cost) * _MULTIGRID_PENALTY[A.diffusive]

@@ -42,7 +42,7 @@ class Direct(Candidate):
 
     def __init__(self, A: Structure, preconditioner: Factorisation) -> None:
         self._A, self.preconditioner, self._surveyed = A, preconditioner, False
-        self.step_cost = COSTS.lu_step.of(A.n / A.ranks, A.nnz / A.ranks)
+        self.step_cost = COSTS.lu_step.of(A.n / A.ranks, A.nnz / A.ranks, A.ranks)
         self._estimate(0)
 
     def refine_estimate(self, P: PETSc.Mat) -> bool:

@@ -13,7 +13,7 @@ from ..krylov.records import Diagnosis, Ending
 from ..machine.collectives import minimum
 from ..notes import Cause, Note
 from ..precond.base import Preconditioner, Unfit
-from .candidates import Candidate, Multilevel, iterative
+from .candidates import Candidate, iterative
 from .structure import Structure
 
 # A Krylov solve speeds up as it goes. So a candidate is left only once it has cost this share of
@@ -46,7 +46,7 @@ class Selector(Preconditioner):
         """Entered around a set-up that may be long, with its title."""
         self.seconds_left: Callable[[], float] = lambda: math.inf
         self._open: list[Candidate] = []
-        self.singular = self.owes_step = self._bypassed = self._transposed = False
+        self.singular = self.owes_step = self._bypassed = False
 
     def set_up(self, P: PETSc.Mat) -> None:
         from .direct import direct  # SciPy is slow to load, and Multilevel does without it
@@ -78,19 +78,13 @@ class Selector(Preconditioner):
     def begin_solve(self) -> None:
         if self.current not in self._open and self._may_read:
             self._start_over(self._P)
-        self._turns, self._transposed = {}, False
+        self._turns = {}
         super().begin_solve()
-
-    def require_transpose(self) -> None:
-        self._transposed = True
-        if isinstance(self.current, Multilevel):
-            self._start_over(self._P)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.children[0].apply(x, y) if self.current and not self._bypassed else x.copy(y)
 
     def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.require_transpose()
         self.children[0].apply_transpose(x, y) if self.current and not self._bypassed else x.copy(y)
 
     def free(self) -> None:
@@ -191,8 +185,6 @@ class Selector(Preconditioner):
     def _try(self, candidate: Candidate, make_room: Callable[[], None]) -> bool:
         """Set it up, unless it could refine its estimate. Returns whether it was set up."""
         M = candidate.preconditioner
-        if self._transposed and isinstance(candidate, Multilevel):
-            raise Unfit(Cause.NO_TRANSPOSE)
         # Nothing can interrupt a factorisation.
         if long := M.exact and candidate.set_up_cost > _TRIFLING:
             left = minimum(self._P.getComm().tompi4py(), self.seconds_left())

@@ -1,6 +1,5 @@
 """What a matrix shows of itself for a few products. Every rank gets the same numbers."""
 
-import math
 from functools import cached_property
 
 import numpy as np
@@ -89,8 +88,8 @@ class Structure:
             shifts = np.nan_to_num(-(s[::step] / d[::step]).real, posinf=0, neginf=0)
         local = nonzeros(A), len(d) - np.count_nonzero(d)
         votes = not np.isfinite(s).all(), np.sign(_BALANCED - np.abs(shifts)).sum()
-        counts = np.bincount(np.searchsorted(_SHIFTS, shifts), minlength=len(_SHIFTS) + 1) * step
-        nnz, zeros, spoilt, balance, *counts = totals(self.comm, *local, *votes, *counts.tolist())
+        bins = np.bincount(np.searchsorted(_SHIFTS, shifts), minlength=len(_SHIFTS) + 1) * step
+        nnz, zeros, spoilt, balance, *counts = totals(self.comm, *local, *votes, *bins)
         self.nnz, self.zeros, self.finite = int(nnz), int(zeros), not spoilt
         quartile = int(np.searchsorted(np.cumsum(counts), sum(counts) / 4))
         self.diffusive, self.shift = balance > 0, float(_SHIFTS[quartile - 1]) if quartile else 0.0

@@ -2,31 +2,50 @@
 
 import mmap
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from . import RUN
 
-_LARGE = 2**17
+_LARGE, _HUGE_PAGE = 2**17, 2**21
+# Huge pages waste too much of an array of fewer bytes than this, or of a block of shorter vectors.
+_HUGE_BYTES, _HUGE_LENGTH = 2**23, 2**15
+# A block of more vectors than this is a basis, most of which may never be used.
+_FEW = 5
 
 
 def round_up(n: int, unit: int) -> int:
     return -(-n // unit) * unit
 
 
-def zeros(count: int, dtype: DTypeLike, huge_pages: bool = True) -> NDArray:
-    """Aligned to a cache line. A large array goes back to the system when it is dropped."""
+def empty(count: int, dtype: DTypeLike) -> NDArray:
+    """Aligned to a cache line. It comes from the heap, whose pages have often been touched."""
     size = count * np.dtype(dtype).itemsize
-    if size < _LARGE:
-        raw = np.zeros(size + 64, np.uint8)
-        skip = -raw.ctypes.data % 64
-        return raw[skip : skip + size].view(dtype)
-    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-    if huge_pages:
-        with suppress(AttributeError, OSError):
-            pages.madvise(mmap.MADV_HUGEPAGE)
-    return np.frombuffer(pages, dtype)
+    raw = np.empty(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype)
+
+
+def zeros(count: int, dtype: DTypeLike, huge_pages: bool = True, whole: bool = False) -> NDArray:
+    """Aligned too. A large array goes back to the system when it is dropped.
+
+    `whole` says that all of it will be used, so that clearing it costs little.
+    """
+    size = count * np.dtype(dtype).itemsize
+    if size < (_HUGE_BYTES if whole else _LARGE):
+        (array := empty(count, dtype)).fill(0)
+        return array
+    spare = _HUGE_PAGE if huge_pages and size >= _HUGE_BYTES else 0
+    pages = mmap.mmap(-1, size + spare, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    raw = np.frombuffer(pages, np.uint8)
+    if not spare:
+        return raw.view(dtype)
+    with suppress(AttributeError, OSError):
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    # Aligned alike, the ranks fault their pages in the same steps, and not each in turn.
+    return raw[-raw.ctypes.data % spare :][:size].view(dtype)
 
 
 def block(rows: int, length: int, dtype: DTypeLike) -> NDArray:
@@ -34,8 +53,14 @@ def block(rows: int, length: int, dtype: DTypeLike) -> NDArray:
     stride = round_up(length, RUN) + RUN
     if stride % (8 * RUN) == 0:  # rows would compete for the same cache sets
         stride += RUN
-    flat = zeros(RUN + rows * stride, dtype, huge_pages=length > 4096)
+    flat = zeros(RUN + rows * stride, dtype, length > _HUGE_LENGTH, whole=rows <= _FEW)
     return flat[RUN:].reshape(rows, stride)[:, :length]
+
+
+@cache
+def noise() -> NDArray:
+    """Return fixed random numbers, to be repeated to any length."""
+    return np.random.default_rng(0).standard_normal(4099)
 
 
 def stride_of(rows: NDArray) -> int:

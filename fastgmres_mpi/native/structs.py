@@ -25,6 +25,10 @@ class Sliced(Structure):
     )  # fmt: skip
 
 
+class Marks(Structure):
+    _fields_ = _fields(count=c_int64, offsets=c_void_p)
+
+
 class Messages(Structure):
     _fields_ = _fields(
         count=c_int64, requests=c_void_p, statuses=c_void_p, start_all=c_void_p, wait_all=c_void_p
@@ -50,7 +54,8 @@ class Triangles(Structure):
 class Overlap(Structure):
     _fields_ = _fields(
         triangles=c_void_p, sends=c_int64, ghosts=c_int64, send_from=c_void_p, ghost_at=c_void_p,
-        outbox=c_void_p, inbox=c_void_p, halo=Messages, back=Messages, adds=c_int64,
+        outbox=c_void_p, inbox=c_void_p, halo=Messages, back=Messages,
+        gathers=c_int64, adds=c_int64,
     )  # fmt: skip
 
 
@@ -73,8 +78,17 @@ class GaussSeidel(Structure):
     _fields_ = _fields(upper=c_void_p, lower=Sliced, excess=c_void_p)
 
 
+class Transposed(Structure):
+    _fields_ = _fields(
+        forward=c_void_p, lower=Marks, upper=Marks, ghost=Marks, ghosts=c_int64, reverse=Messages
+    )
+
+
 class Smoother(Structure):
-    _fields_ = _fields(smooth=c_void_p, finish_product=c_void_p, context=c_void_p, scales=c_void_p)
+    _fields_ = _fields(
+        smooth=c_void_p, finish_product=c_void_p, begin_product=c_void_p,
+        context=c_void_p, scales=c_void_p,
+    )  # fmt: skip
 
 
 class Dense(Structure):
@@ -87,10 +101,10 @@ class Prolongator(Structure):
 
 class Level(Structure):
     _fields_ = _fields(
-        length=c_int64, extent=c_int64, row_at=c_void_p, smoother=Smoother, solver=Map,
+        length=c_int64, extent=c_int64, row_at=c_void_p, smoothers=Smoother * 2, solvers=Map * 2,
         r=c_void_p, x=c_void_p, w=c_void_p, z=c_void_p, t=c_void_p, P=Prolongator, next=c_void_p,
         guests=c_int64, guest_at=c_void_p, parcels=c_void_p, arrive=Messages, leave=Messages,
-        steps=c_int64, weight=c_double, sum=Sum,
+        steps=c_int64, smooths_first=c_int64, weight=c_double, sum=Sum,
     )  # fmt: skip
 
 

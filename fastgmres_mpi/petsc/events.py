@@ -7,5 +7,5 @@ from petsc4py import PETSc
 
 @cache
 def events() -> dict[str, PETSc.LogEvent]:
-    names = "Pack", "Inner", "Orthog", "Audit", "Deflate", "MLSetUp", "MLCycle"
+    names = "Pack", "Inner", "Orthog", "Audit", "Deflate", "MLSetUp", "MLCycle", "Reorder"
     return {name: PETSc.Log.Event("FastGMRES" + name) for name in names}

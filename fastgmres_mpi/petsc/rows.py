@@ -91,12 +91,14 @@ def as_aij(A: PETSc.Mat) -> PETSc.Mat:
 
 
 @contextmanager
-def local_rows(A: PETSc.Mat) -> Iterator[Rows]:
+def local_rows(A: PETSc.Mat, transposed: bool = False) -> Iterator[Rows]:
     """Collective. The arrays are PETSc's own, and valid only inside the block."""
     where = np.asarray(A.getOwnershipRangesColumn(), np.int64), A.getOwnershipRange()[0]
     with ExitStack() as stack:
         if (plain := as_aij(A)) is not A:
             stack.callback((A := plain).destroy)
+        if transposed:
+            stack.callback((A := A.transpose(PETSc.Mat())).destroy)
         if A.getType() == "seqaij":
             own = aij(c_void_p(A.handle))
             nothing = CSR(np.zeros(len(own) + 1, np.int32), own.columns[:0], own.values[:0])

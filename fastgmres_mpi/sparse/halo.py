@@ -1,84 +1,96 @@
 """Who needs which rows of a distributed vector, and who has them."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import chain, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..native import structs
 from ..native.storage import block
 from .matrix import Exchange
-from .messages import Messages, Parcels, swap
+from .messages import Messages, Parcels, deliver, swap
 
 
-def _parcels(values: NDArray, counts: NDArray) -> Parcels:
-    ends = np.cumsum(counts)
-    return [(int(p), values[ends[p] - counts[p] : ends[p]]) for p in np.flatnonzero(counts)]
+class _Split(NamedTuple):
+    """A list that is cut into a part for each of some ranks."""
+
+    ranks: list[int]
+    starts: NDArray
+
+    def parcels(self, values: NDArray) -> Parcels:
+        bounds = pairwise(self.starts.tolist())
+        return [(rank, values[a:b]) for rank, (a, b) in zip(self.ranks, bounds, strict=True)]
+
+    def expanded(self, lengths: NDArray) -> "_Split":
+        """Return the split of a list that has `lengths[i]` items in place of item i, in all."""
+        width = math.prod(lengths.shape[1:])
+        return _Split(self.ranks, np.append(0, np.cumsum(lengths))[self.starts * width])
 
 
 class Routes:
     """To the owners of the sorted rows `ghosts`. Every method is collective.
 
     The communicator must carry no one else's messages. Values may have several columns.
+    `needed` may be false if no rank has any ghosts.
     """
 
-    def __init__(self, comm: Any, ghosts: NDArray, ranges: NDArray) -> None:
+    def __init__(self, comm: Any, ghosts: NDArray, ranges: NDArray, needed: bool = True) -> None:
         self.comm, self.count = comm, len(ghosts)
-        self._wanted = np.diff(np.searchsorted(ghosts, ranges)).astype(np.int64)
-        self._owed = np.empty_like(self._wanted)
-        comm.Alltoall(self._wanted, self._owed)
-        self.send_rows = self._to_owners(ghosts) - ranges[comm.rank]
+        owners = np.searchsorted(ranges, ghosts, "right") - 1
+        starts = np.flatnonzero(np.diff(owners, prepend=-1))
+        self._owners = _Split(owners[starts].tolist(), np.append(starts, len(ghosts)))
+        asked = deliver(comm, self.to_owners(ghosts - ranges[owners])) if needed else []
+        rows = [np.empty(0, np.int64), *(rows for _, rows in asked)]
+        self._users = _Split([rank for rank, _ in asked], np.cumsum([*map(len, rows)]))
+        self.send_rows = np.concatenate(rows)
         """This rank's rows that others need, in the order of `to_users`."""
 
+    @property
+    def neighbours(self) -> list[int]:
+        """The ranks that it sends to or receives from."""
+        return sorted({*self._owners.ranks, *self._users.ranks})
+
     def to_users(self, sent: NDArray) -> Parcels:
-        return _parcels(sent, self._owed)
+        return self._users.parcels(sent)
 
     def to_owners(self, ghost_values: NDArray) -> Parcels:
-        return _parcels(ghost_values, self._wanted)
+        return self._owners.parcels(ghost_values)
 
     def ghost_values(self, local: NDArray) -> NDArray:
         values = np.empty((self.count, *local.shape[1:]), local.dtype)
         swap(self.comm, self.to_users(local[self.send_rows]), self.to_owners(values))
         return values
 
-    def add_to_owners(self, ghost_values: NDArray, local: NDArray) -> None:
-        np.add.at(local, self.send_rows, self._to_owners(ghost_values))
+    def at_owners(self, ghost_values: NDArray) -> NDArray:
+        """Return what arrives for each of `send_rows`."""
+        arrived = np.empty((len(self.send_rows), *ghost_values.shape[1:]), ghost_values.dtype)
+        swap(self.comm, self.to_owners(ghost_values), self.to_users(arrived))
+        return arrived
 
-    def entries_to_owners(self, ghosts: NDArray, *fields: NDArray) -> list[NDArray]:
-        """Send any number of entries for each ghost. Returns the rows and fields that arrive."""
-        order = np.argsort(ghosts, kind="stable")
-        counts = np.bincount(ghosts, minlength=self.count)
-        arriving = self._to_owners(counts)
-        layout = self.to_owners(counts), self.to_users(arriving)
-        return [np.repeat(self.send_rows, arriving), *self._send(*layout, order, fields)]
+    def rows_to_owners(self, lengths: NDArray, *fields: NDArray) -> list[NDArray]:
+        """Send so many entries for each ghost. Returns the same for each of `send_rows`."""
+        arriving = self.at_owners(lengths)
+        splits = self._owners.expanded(lengths), self._users.expanded(arriving)
+        return [arriving, *self._send(*splits, fields)]
 
-    def entries_to_users(self, starts: NDArray, *fields: NDArray) -> list[NDArray]:
-        """Fetch the entries of the ghost rows of a matrix. Returns their ghosts and fields."""
+    def rows_to_users(self, starts: NDArray, *fields: NDArray) -> list[NDArray]:
+        """Fetch the ghost rows of a matrix. Returns their lengths, and their entries' fields."""
         lengths = np.diff(starts)
         counts, arriving = lengths[self.send_rows], self.ghost_values(lengths)
         order = np.repeat(starts[self.send_rows] - np.cumsum(counts) + counts, counts)
         order += np.arange(len(order))
-        layout = self.to_users(counts), self.to_owners(arriving)
-        return [np.repeat(np.arange(self.count), arriving), *self._send(*layout, order, fields)]
+        splits = self._users.expanded(counts), self._owners.expanded(arriving)
+        return [arriving, *self._send(*splits, [field[order] for field in fields])]
 
-    def _send(
-        self, sent: Parcels, arriving: Parcels, order: NDArray, fields: tuple[NDArray, ...]
-    ) -> list[NDArray]:
-        """The parcels hold numbers of entries. All fields of an entry travel together."""
-        records, parcels = np.rec.fromarrays([field[order] for field in fields]), []
-        inbox = np.empty(sum(counts.sum() for _, counts in arriving), records.dtype)
-        for box, layout in ((records, sent), (inbox, arriving)):
-            ends = np.cumsum([counts.sum() for _, counts in layout], dtype=int) * box.itemsize
-            pieces = np.split(np.asarray(box).view(np.uint8), ends)
-            parcels.append(
-                [(rank, piece) for (rank, _), piece in zip(layout, pieces, strict=False)]
-            )
-        swap(self.comm, *parcels)
-        return [inbox[name].copy() for name in inbox.dtype.names or ()]
-
-    def _to_owners(self, ghost_values: NDArray) -> NDArray:
-        arrived = np.empty((self._owed.sum(), *ghost_values.shape[1:]), ghost_values.dtype)
-        swap(self.comm, self.to_owners(ghost_values), self.to_users(arrived))
-        return arrived
+    def _send(self, sent: _Split, arriving: _Split, fields: Sequence[NDArray]) -> list[NDArray]:
+        inboxes = [np.empty(arriving.starts[-1], field.dtype) for field in fields]
+        outgoing = chain.from_iterable(map(sent.parcels, fields))
+        swap(self.comm, outgoing, chain.from_iterable(map(arriving.parcels, inboxes)))
+        return inboxes
 
 
 class Halo(Routes):
@@ -87,8 +99,16 @@ class Halo(Routes):
     def __init__(self, comm: Any, ghosts: NDArray, ranges: NDArray, dtype: np.dtype) -> None:
         super().__init__(comm, ghosts, ranges)
         inbox, outbox = block(1, self.count, dtype)[0], np.zeros(len(self.send_rows), dtype)
-        self._messages = Messages(comm, self.to_users(outbox), self.to_owners(inbox))
-        self.exchange = Exchange(self.send_rows, outbox, inbox, self._messages.struct)
+        self._messages = [Messages(comm, self.to_users(outbox), self.to_owners(inbox))]
+        self.exchange = Exchange(self.send_rows, outbox, inbox, self._messages[0].struct)
+
+    @cached_property
+    def reverse(self) -> structs.Messages:
+        """From the inboxes to the outboxes, as the transposed product needs."""
+        ends = self.to_owners(self.exchange.inbox), self.to_users(self.exchange.outbox)
+        self._messages.append(Messages(self.comm, *ends))
+        return self._messages[-1].struct
 
     def free(self) -> None:
-        self._messages.free()
+        for messages in self._messages:
+            messages.free()

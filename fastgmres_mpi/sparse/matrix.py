@@ -30,12 +30,12 @@ class PackedMatrix:
         self, A: Rows, layout: Layout, exchange: Exchange, part: Part = Part.WHOLE
     ) -> None:
         self.layout, self.dtype = layout, exchange.inbox.dtype
-        self._own, self._ghost = Sliced(A.own, part, layout), Sliced(A.ghost, Part.GHOSTS, layout)
-        send_from, border_at = layout.place[exchange.send_rows], layout.place[self._ghost.rows]
+        self.own, self.ghost = Sliced(A.own, part, layout), Sliced(A.ghost, Part.GHOSTS, layout)
+        send_from, border_at = layout.place[exchange.send_rows], layout.place[self.ghost.rows]
         far = np.zeros(len(border_at) + native.RUN, self.dtype)
         self._keep_alive = exchange, send_from, border_at, far
         self._struct = structs.Matrix(
-            *(layout.length, self._own.struct, self._ghost.struct),
+            *(layout.length, self.own.struct, self.ghost.struct),
             *(len(border_at), address(border_at), address(far)),
             *(len(send_from), address(send_from)),
             *(address(exchange.outbox), address(exchange.inbox), exchange.messages),
@@ -51,9 +51,9 @@ class PackedMatrix:
         ghost_right: NDArray | None = None,
     ) -> "PackedMatrix":
         """With factor * diag(left) A diag(right). `ghost_right` is `right` at the ghost columns."""
-        self._struct.own = self._own.fill(A.own, factor, left, right).struct
-        self._struct.ghost = self._ghost.fill(A.ghost, factor, left, ghost_right).struct
-        self.nbytes = self._own.nbytes + self._ghost.nbytes
+        self._struct.own = self.own.fill(A.own, factor, left, right).struct
+        self._struct.ghost = self.ghost.fill(A.ghost, factor, left, ghost_right).struct
+        self.nbytes = self.own.nbytes + self.ghost.nbytes
         return self
 
     def multiply(self, x: NDArray, out: NDArray) -> None:

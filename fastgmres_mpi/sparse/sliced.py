@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .. import native
 from ..native import RUN, address, structs
-from ..native.storage import round_up, zeros
+from ..native.storage import block, empty, round_up
 from .layout import Layout, stable_order
 from .rows import CSR
 
@@ -34,9 +34,9 @@ class Sliced:
             self._row_at[: len(border)] = self.rows
         room = 3 * len(A.values) + len(self._row_at)  # the worst case; the rest is never touched
         sizes = (room, np.int32), (room, A.single), (len(A.values), A.single)
-        self._arrays = [zeros(size, dtype, room > 2**21) for size, dtype in sizes]
+        self._arrays = [empty(size, dtype) for size, dtype in sizes]
         if layout.chained and part in (Part.BELOW, Part.ABOVE):
-            self._arrays.append(zeros(layout.length, A.single))
+            self._arrays.append(block(1, layout.length, A.single)[0])
         self.struct = structs.Sliced(0, *map(address, self._arrays))
 
     def fill(
@@ -50,3 +50,9 @@ class Sliced:
             raise MemoryError("no room to pack the matrix")
         self.nbytes = 4 * self.struct.words + self.struct.entries * A.single.itemsize
         return self
+
+    def marks(self) -> structs.Marks:
+        """For a transposed pass. They are valid until the next call, or the next `fill`."""
+        self._offsets = np.empty((len(self._row_at) // RUN, 2), np.int32)
+        count = native.routine("mark_slices")(ctypes.byref(self.struct), address(self._offsets))
+        return structs.Marks(count, address(self._offsets))

@@ -1,7 +1,7 @@
 """Triangular factors of a rank's block in single precision, with their solve."""
 
 import ctypes
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,6 @@ from ..native.storage import block
 from .factors import Factors
 from .halo import Halo
 from .layout import Layout
-from .messages import Messages
 from .rows import CSR
 from .sliced import Part, Sliced
 
@@ -53,23 +52,30 @@ class Triangles(Solve):
         return self
 
 
+class Ways(NamedTuple):
+    """Which of the overlap's rows travel between ranks."""
+
+    gathers: bool
+    """Those of the right side."""
+    adds: bool
+    """Those of the solution, which are added to their owners'."""
+
+
 class Overlap(Solve):
     """Additive Schwarz: the triangles have the rows of `halo` too, at the places `ghost_at`."""
 
     _function = "solve_overlap"
 
     def __init__(
-        self, triangles: Triangles, halo: Halo, own: Layout, ghost_at: NDArray, adds: bool
+        self, triangles: Triangles, halo: Halo, own: Layout, ghost_at: NDArray, ways: Ways
     ) -> None:
-        boxes = outbox, inbox = halo.exchange.outbox, halo.exchange.inbox
+        boxes = halo.exchange.outbox, halo.exchange.inbox
         places = own.place[halo.send_rows], ghost_at
-        self._back = Messages(halo.comm, halo.to_owners(inbox), halo.to_users(outbox))
         self._held = triangles, halo, places
         self.struct = structs.Overlap(
             *(ctypes.addressof(triangles.struct), *map(len, places), *map(address, places + boxes)),
-            *(halo.exchange.messages, self._back.struct, adds),
+            *(halo.exchange.messages, halo.reverse, *ways),
         )
 
     def free(self) -> None:
-        self._back.free()
         self._held[1].free()

@@ -19,15 +19,15 @@ LAYERS = [
     ["problems"],
     ["io"],
     ["driver"],
-    ["adapters"],
+    ["adapters", "partition"],
     ["auto"],
     ["precond"],
     ["petsc"],
     ["krylov"],
     ["sparse"],
     ["native", "costs"],
-    ["machine"],
     ["errors", "notes"],
+    ["machine"],
 ]
 LAYER = {package: number for number, packages in enumerate(LAYERS) for package in packages}
 FORWARDS = {"assembly", "kernels", "kernels.qr", "krylov.reductions"}

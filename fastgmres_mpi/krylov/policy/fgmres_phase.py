@@ -46,9 +46,8 @@ class FGMRESPhase:
         self._test = test = observer.test
         watched = test is Test.UNKNOWN and observer.max_it >= 5 * LONGEST_RUN
         self._longest = 1 if self._counted or watched or system.strong else LONGEST_RUN
-        self._costs = StepCosts(
-            system.size / reducer.comm.size, system.entries, system.preconditioned
-        )
+        ranks = reducer.comm.size
+        self._costs = StepCosts(system.size / ranks, system.entries, system.preconditioned, ranks)
         self._taken = self._planned = 0
         self.action = Action.ITERATE
         """The latest decision. Any other than this one ends the phase."""

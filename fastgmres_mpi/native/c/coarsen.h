@@ -55,14 +55,16 @@ void NAME(raise_pivots)(const CSR *A, int64_t block, const wide *diagonal, wide 
 /* links = minus the symmetric part of diag(signs) A, off the diagonal and between rows of like sign.
    Each row that is `kept` becomes a group of its own, and their number is returned.
    `links` starts as zeros, and `cursor` as A's starts. */
-int64_t NAME(link)(const CSR *A, const wide *signs, const double *sizes, const wide *sums, const char *kept,
-                   double scale, float *links, int32_t *cursor, int32_t *group, Group *groups) {
+int64_t NAME(link)(const CSR *A, const CSR *ghost, const wide *signs, const double *sizes, const wide *sums,
+                   const char *kept, double scale, float *links, int32_t *cursor, int32_t *group, Group *groups) {
   int32_t count = 0;
   const int32_t *starts = A->starts, *columns = A->columns;
   const wide *values = A->values;
   for (int32_t i = 0; i < A->rows; i++) {
     const wide own = -0.5 * scale * signs[i];
-    float most = 0;
+    float most = 0; /* of all its links, or a row that is bound to another rank would seem to be wide */
+    for (int32_t e = ghost->starts[i]; e < ghost->starts[i + 1]; e++)
+      most = fmax(most, creal(2 * own * ((const wide *)ghost->values)[e]));
     for (int32_t e = starts[i]; e < starts[i + 1]; e++) {
       const int32_t j = columns[e];
       if (j == i || creal(signs[i] * CONJ(signs[j])) <= 0) continue;
@@ -161,22 +163,72 @@ int64_t NAME(galerkin)(const CSR *A, int64_t count, const int32_t *starts, const
   return free(integers), free(scalars), full;
 }
 
-/* A B, with its rows unsorted, where B has `targets` columns. It returns as `galerkin` does. */
-int64_t NAME(multiply_csr)(const CSR *A, const CSR *B, int64_t targets, int64_t room, int32_t *out_starts,
-                           int32_t *out_columns, wide *out_values) {
+static inline void NAME(add_product)(NAME(Row) *row, const CSR *A, int32_t i, const CSR *B) {
+  for (int32_t e = A->starts[i]; e < A->starts[i + 1]; e++) {
+    const wide a = ((const wide *)A->values)[e];
+    for (int32_t f = B->starts[A->columns[e]], end = B->starts[A->columns[e] + 1]; f < end; f++)
+      NAME(meet)(row, B->columns[f]), row->sums[B->columns[f]] += a * ((const wide *)B->values)[f];
+  }
+}
+
+/* A B + C D, with `targets` columns and unsorted rows. C may be NULL. It returns as `galerkin` does. */
+int64_t NAME(multiply_csr)(const CSR *A, const CSR *B, const CSR *C, const CSR *D, int64_t targets, int64_t room,
+                           int32_t *out_starts, int32_t *out_columns, wide *out_values) {
   NAME(Row) row = {.seen = calloc(2 * targets + 1, sizeof(int32_t)), .sums = calloc(targets + 1, sizeof(wide))};
   int64_t used = 0, status = row.seen && row.sums ? 0 : -1;
   for (int32_t i = 0; i < A->rows && !status; i++) {
     row.near = row.seen + targets, row.found = 0, row.mark = i + 1;
-    for (int32_t e = A->starts[i]; e < A->starts[i + 1]; e++) {
-      const wide a = ((const wide *)A->values)[e];
-      for (int32_t f = B->starts[A->columns[e]], end = B->starts[A->columns[e] + 1]; f < end; f++)
-        NAME(meet)(&row, B->columns[f]), row.sums[B->columns[f]] += a * ((const wide *)B->values)[f];
-    }
+    NAME(add_product)(&row, A, i, B);
+    if (C) NAME(add_product)(&row, C, i, D);
     if ((status = used + row.found > room)) break;
     for (int32_t k = 0; k < row.found; k++, used++)
       out_values[used] = row.sums[out_columns[used] = row.near[k]], row.sums[row.near[k]] = 0;
     out_starts[i + 1] = used;
   }
   return free(row.seen), free(row.sums), status;
+}
+
+/* Turns P = A T into T + diag(factors) A T, in place. Unless `most` is 0, row i keeps only its `most`
+   largest entries for its own unknown, and none below `least` times the largest. Their sum is kept. */
+void NAME(jacobi_step)(const CSR *P, const CSR *T, const wide *factors, int64_t most, double least,
+                       const int32_t *unknown, int64_t block) {
+  int32_t *starts = (int32_t *)P->starts, *columns = (int32_t *)P->columns, used = 0;
+  wide *values = (wide *)P->values;
+  for (int32_t i = 0, e = 0; i < P->rows; starts[++i] = used) {
+    const int32_t first = used, t = T->starts[i], width = T->starts[i + 1] - t;
+    wide all = 0, kept = 0, factor = factors[i];
+    /* A row keeps at least half of its own aggregate. High contrasts cost a third more cycles otherwise. */
+    for (int32_t f = e; most && width && f < starts[i + 1]; f++)
+      if (columns[f] == T->columns[t] && ABS(factor * values[f]) > 0.5) factor *= 0.5 / ABS(factor * values[f]);
+    for (const int32_t end = starts[i + 1]; e < end; e++) {
+      const int32_t j = columns[e], own = width ? j - T->columns[t] : -1; /* T's columns are consecutive */
+      const wide value = factor * values[e] + (own >= 0 && own < width ? ((const wide *)T->values)[t + own] : 0);
+      if (most && (value == 0 || (block > 1 && j % block != unknown[i]))) continue;
+      int32_t to = used++;
+      for (; most && to > first && ABS(values[to - 1]) < ABS(value); to--) values[to] = values[to - 1], columns[to] = columns[to - 1];
+      values[to] = value, columns[to] = j, all += value;
+      if (most && used > first + most) used--;
+    }
+    while (most && used > first && ABS(values[used - 1]) < least * ABS(values[first])) used--;
+    for (int32_t k = first; most && k < used; k++) kept += values[k];
+    if (most && 2 * ABS(kept) > ABS(all))
+      for (int32_t k = first; k < used; k++) values[k] *= all / kept;
+  }
+}
+
+/* Two symmetric Gauss-Seidel sweeps for A x = 0, on the n rows and columns from `first` on.
+   Returns the energy x^H A x that is left, with each row's sign put right. */
+double NAME(relax_window)(const CSR *A, const wide *diagonal, int64_t first, int64_t n, wide *x) {
+  double energy = 0;
+  for (int pass = 0; pass <= 4; pass++)
+    for (int64_t k = 0; k < n; k++) {
+      const int64_t i = pass % 2 ? n - 1 - k : k;
+      const wide inverse = 1 / diagonal[first + i];
+      wide sum = 0;
+      for (int32_t e = A->starts[first + i]; e < A->starts[first + i + 1]; e++)
+        if ((uint64_t)(A->columns[e] - first) < (uint64_t)n) sum += ((const wide *)A->values)[e] * x[A->columns[e] - first];
+      if (pass < 4) x[i] -= sum * inverse;
+      else energy += creal(CONJ(x[i]) * sum * inverse) * ABS(diagonal[first + i]);
+    }
+  return energy;
 }

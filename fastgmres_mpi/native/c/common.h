@@ -46,6 +46,16 @@ typedef struct {
 } Sliced;
 enum { HEADER = 5, GANG = 4 };
 
+static inline const int32_t *loose_rows_of(const int32_t *header) {
+  return header + HEADER + 2 * header[1] + header[2] * (1 + (header[4] < 0 ? RUN : RUN / 2));
+}
+
+/* Where each slice or gang begins in `index` and in `loose`, so that they can be read in reverse. */
+typedef struct {
+  int64_t count;
+  const int32_t *offsets;
+} Marks;
+
 /* Persistent requests, made by mpi4py, so that no MPI is linked here. */
 typedef struct {
   int64_t count;
@@ -95,6 +105,7 @@ typedef struct {
   const int32_t *send_from, *ghost_at;
   void *outbox, *inbox;
   Messages halo, back;
+  int64_t gathers; /* whether the right side's ghost rows are fetched, or else are zero */
   int64_t adds; /* whether the ghost rows of the solution go `back`, to be added */
 } Overlap;
 
@@ -125,10 +136,19 @@ typedef struct {
   void *excess;
 } GaussSeidel;
 
-/* It works on a level's equations with their rows divided by `scales`, a vector E. */
 typedef struct {
-  int (*smooth)(const void *context, const void *r, void *x, void *s); /* x += S (r - A x) */
-  int (*finish_product)(const void *context, const void *x, void *s);  /* s = A x, from the s of `smooth` */
+  const GaussSeidel *forward;
+  Marks lower, upper, ghost;
+  int64_t ghosts;
+  Messages reverse; /* from the inboxes to the outboxes */
+} Transposed;
+
+/* It works on a level's equations with their rows divided by `scales`, a vector E. A transposed one
+   works on the transpose of those, whose unknowns are E x. */
+typedef struct {
+  int (*smooth)(const void *context, int64_t from_zero, const void *r, void *x, void *s); /* x += S (r - A x) */
+  int (*finish_product)(const void *context, const void *x, void *s); /* s = A x, from the s of `smooth` */
+  int (*begin_product)(const void *context, const void *x, void *s); /* that s, in a transposed one */
   const void *context, *scales;
 } Smoother;
 
@@ -148,8 +168,8 @@ typedef struct {
 typedef struct {
   int64_t length, extent; /* r and x go on to `extent`, with rows that belong to other ranks */
   const int32_t *row_at;
-  Smoother smoother; /* or else, on the coarsest level: */
-  Map solver;
+  Smoother smoothers[2]; /* forward and transposed; or else, on the coarsest level: */
+  Map solvers[2];
   void *r, *x, *w, *z, *t;
   Prolongator P;
   const void *next;
@@ -159,6 +179,7 @@ typedef struct {
   void *parcels;
   Messages arrive, leave;
   int64_t steps; /* cycles in a visit: one or two */
+  int64_t smooths_first; /* whether every cycle smooths before the coarse correction too */
   double weight; /* of the second, in a linear cycle */
   Sum sum;
 } Level;

@@ -94,6 +94,7 @@ INLINE vec conjugate(vec a) {
 #include "steps.h"
 #else
 #include "smoother.h"
+#include "transposed.h"
 #include "cycle.h"
 #include "qr.h"
 #endif

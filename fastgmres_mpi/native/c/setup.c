@@ -7,6 +7,7 @@ int64_t struct_size(const char *name) {
   KNOWN(Sketch) KNOWN(CSR) KNOWN(Sliced) KNOWN(Messages) KNOWN(Matrix) KNOWN(Triangles) KNOWN(Map)
   KNOWN(Operator) KNOWN(Level) KNOWN(QR) KNOWN(Sum) KNOWN(Chain) KNOWN(Overlap)
   KNOWN(Hessenberg) KNOWN(Arnoldi) KNOWN(GaussSeidel) KNOWN(Smoother) KNOWN(Dense) KNOWN(Prolongator)
+  KNOWN(Marks) KNOWN(Transposed)
   return 0;
 }
 
@@ -153,3 +154,30 @@ static inline int count_entry(Diagonals *d, int32_t offset, int likely) {
 #define wide double _Complex
 #include "factors.h"
 #include "pack.h"
+
+/* Fills the offsets of Marks, and returns their count. */
+int64_t mark_slices(const Sliced *M, int32_t *offsets) {
+  int64_t count = 0;
+  int32_t loose = 0;
+  for (const int32_t *index = M->index, *header; index < M->index + M->words; count++) {
+    offsets[2 * count] = (header = index) - M->index, offsets[2 * count + 1] = loose;
+    index = header[1] < 0 ? header + 2 - (1 + GANG) * header[1] : loose_rows_of(header);
+    for (int k = header[1] < 0 ? 0 : header[3]; k > 0; k--) loose += index[1], index += 2 + index[1];
+  }
+  return count;
+}
+
+/* One step of a breadth-first search from many rows: a row without a label (-1) takes a neighbour's.
+   `far` has the labels of the ghost columns. Returns the number of rows that have got one. */
+int64_t grow(const CSR *own, const CSR *ghost, const int32_t *far, int32_t *labels) {
+  int64_t grown = 0;
+  for (int64_t i = 0; i < own->rows; i++) {
+    if (labels[i] >= 0) continue;
+    int32_t label = -1;
+    for (int32_t e = ghost->starts[i]; e < ghost->starts[i + 1] && label < 0; e++) label = far[ghost->columns[e]];
+    for (int32_t e = own->starts[i]; e < own->starts[i + 1] && label < 0; e++) label = labels[own->columns[e]];
+    if (label >= 0) labels[i] = -2 - label, grown++; /* held back, or it would run on within this step */
+  }
+  for (int64_t i = 0; i < own->rows; i++) labels[i] = labels[i] < -1 ? -2 - labels[i] : labels[i];
+  return grown;
+}

@@ -218,8 +218,8 @@ TARGET int NAME(solve_overlap)(const void *context, const void *in, void *out) {
   const Overlap *o = context;
   scalar *x = (scalar *)in, *y = out, *outbox = o->outbox, *inbox = o->inbox;
   for (int64_t i = 0; i < o->sends; i++) outbox[i] = x[o->send_from[i]];
-  if (post(&o->halo) || await(&o->halo)) return 1;
-  for (int64_t i = 0; i < o->ghosts; i++) x[o->ghost_at[i]] = inbox[i];
+  if (o->gathers && (post(&o->halo) || await(&o->halo))) return 1;
+  for (int64_t i = 0; o->gathers && i < o->ghosts; i++) x[o->ghost_at[i]] = inbox[i];
   NAME(solve_triangles)(o->triangles, x, y);
   for (int64_t i = 0; i < o->ghosts; i++) inbox[i] = y[o->ghost_at[i]], x[o->ghost_at[i]] = y[o->ghost_at[i]] = 0;
   if (o->adds && (post(&o->back) || await(&o->back))) return 1;

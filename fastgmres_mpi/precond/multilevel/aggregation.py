@@ -1,48 +1,90 @@
 """Gathers a level's nodes into aggregates, each of which becomes a node of the next."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
+from ...machine.collectives import totals
 from ...sparse.halo import Halo
 from ...sparse.rows import Rows
+from .agglomeration import STRIDE, assign
+from .cycle import LevelFacts
 from .equations import Equations
 from .galerkin import Groups, product
 from .pairing import Pairing
 from .prolongator import Prolongator
+from .smoothed import approximates_poorly, is_saddle_point, smoothed
 from .tentative import Aggregates, Tentative
 
+# So many levels usually have a plain prolongator, which is cheap to make and to apply. The level
+# below each needs two cycles a visit, so the smaller ones get a smoothed prolongator and one.
+_PLAIN_LEVELS = 2
+# With fewer nonzeros than this on a rank, a level's messages outweigh the work that this saves.
+_LIGHT = 50_000
+# The first smoothed prolongator makes the rows about this many times as long.
+_WIDENING = 3
 # Notay's bound on the quality of a pair. It is doubled where coarsening is slow, up to the loosest.
 _BOUND, _LOOSEST = 10.0, 160.0
 # Shares of its rows that a level may pass on: gladly, without trying again, and at all.
 _BRISK, _SLOW, _STALLED = 0.5, 0.7, 0.8
-# Two passes of pairing, and more until the rows have shrunk by this factor, or a pass leaves this
-# share of the groups. Three passes for all took more cycles on plane problems than they saved.
-_LEAST_PASSES, _MOST_PASSES, _SHRINK, _SPENT = 2, 5, 3, 0.85
+# Passes of pairing go on up to this number, or until one leaves this share of the groups.
+_MOST_PASSES, _SPENT = 5, 0.85
 # Aggregates may span ranks if the entries between ranks come to this share of the diagonal, as
-# they do when the numbering is poor or a rank has few rows.
+# they do when the numbering is poor or a rank has few rows, and if they are still too small.
 _CUT = 0.1
+
+
+class Target(NamedTuple):
+    passes: int
+    shrink: int
+    """More passes follow until the rows have shrunk by this factor."""
+    slack: int
+    """A factor on the bound."""
+
+
+# On the first levels, large aggregates cost more cycles than they save. Modes make a coarse matrix
+# denser, so its rows must shrink further if the level is to afford two cycles a visit.
+_SMALL, _WITH_MODES, _LARGE = Target(2, 3, 1), Target(3, 4, 2), Target(3, 6, 2)
 
 
 class PairwiseAggregation:
     """Notay's coarsening. It keeps the bound on quality from one level to the next."""
 
     def __init__(self) -> None:
-        self._bound = _BOUND
+        self._bound, self._depth = _BOUND, 0
+        self._deep = self._smooths = False
 
-    def prolongator(self, equations: Equations, halo: Halo) -> Prolongator | None:
+    def prolongator(
+        self, equations: Equations, halo: Halo, facts: LevelFacts
+    ) -> Prolongator | None:
+        depth, self._depth = self._depth, self._depth + 1
+        light = depth > 0 and not self._smooths and facts.nonzeros < _LIGHT * facts.ranks
+        density = facts.nonzeros / facts.rows
+        if not self._deep and (light or depth == _PLAIN_LEVELS):
+            self._deep, density = True, _WIDENING * density
+            self._smooths = not is_saddle_point(equations, halo.comm)
+        target = _SMALL if equations.modes is None else _WITH_MODES
+        target = _LARGE if self._deep and self._smooths else target
         while True:
-            found = aggregate(equations, halo, self._bound)
-            share = found.ranges[-1] * equations.width / equations.rows.ranges[-1]
+            found, share = aggregate(equations, halo, density, self._bound, target)
             if share < _BRISK or self._bound >= _LOOSEST:
                 break
             self._bound *= 2
             if share < _SLOW:
                 break
-        return Tentative(equations, found, halo) if 0 < share < _STALLED else None
+        if not 0 < share < _STALLED:
+            return None
+        if depth == 0:
+            self._smooths = approximates_poorly(equations, found.pieces, halo.comm)
+        T = Tentative(equations, found, halo)
+        return smoothed(T, equations, halo) if self._smooths else T
 
 
-def aggregate(equations: Equations, halo: Halo, bound: float) -> Aggregates:
-    """Collective. Dominant rows are left out."""
+def aggregate(
+    equations: Equations, halo: Halo, density: float, bound: float, target: Target
+) -> tuple[Aggregates, float]:
+    """Collective. Dominant rows are left out. Also returns the coarse rows over the fine ones."""
     kept, comm = ~equations.dominant, halo.comm
     if scalar := (equations.block == 1 and equations.modes is None):
         graph, pairing = equations, Pairing(equations, kept)
@@ -54,10 +96,10 @@ def aggregate(equations: Equations, halo: Halo, bound: float) -> Aggregates:
     width = equations.width
     for done in range(_MOST_PASSES):
         before = pairing.groups.count
-        if done >= _LEAST_PASSES and _SHRINK * width * before <= len(equations):
+        if done >= target.passes and target.shrink * width * before <= len(equations):
             break
         # More coarse unknowns can carry a larger aggregate.
-        pairing.within_rank(bound * max(width / equations.block, 1) ** 0.5)
+        pairing.within_rank(target.slack * bound * max(width / equations.block, 1) ** 0.5)
         if pairing.groups.count > _SPENT * before:
             break
     pieces = pairing.groups
@@ -67,18 +109,20 @@ def aggregate(equations: Equations, halo: Halo, bound: float) -> Aggregates:
     def pull(values: NDArray) -> NDArray:
         return halo.ghost_values(np.append(values, -1).astype(values.dtype)[pieces.of])
 
-    ghost = graph.rows.ghost
-    weights = np.abs(ghost.values) / np.repeat(graph.sizes, np.diff(ghost.starts))
-    counts, cut = np.array(comm.allgather((pieces.count, weights.sum()))).T
-    ranges = np.cumsum([0, *counts]).astype(np.int64)
-    indices = np.arange(*ranges[comm.rank : comm.rank + 2])
-    if cut.sum() * equations.block > _CUT * equations.rows.ranges[-1]:
-        column = pairing.between_ranks(indices, pull, bound)
-        stays = column < 0
-        ranges = np.cumsum([0, *comm.allgather(np.count_nonzero(stays))])
-        indices = ranges[comm.rank] + np.cumsum(stays) - 1
-        indices[~stays] = pull(indices)[column[~stays]]
-    return Aggregates(pieces, indices, ranges)
+    ghost, count = graph.rows.ghost, pieces.count
+    cut = (np.abs(ghost.values) / graph.sizes[ghost.row_indices()]).sum() * equations.block
+    rows, cut, coarse, ranks = totals(comm, len(equations), cut, width * count, count > 0)
+    if cut <= _CUT * rows or target.shrink * coarse <= rows:
+        ownership = assign(halo, count, coarse, density, ranks)
+        return Aggregates(pieces, ownership.first + np.arange(count), ownership), coarse / rows
+    column = pairing.between_ranks(comm.rank * STRIDE + np.arange(count), pull, bound)
+    stays = column < 0
+    count = int(np.count_nonzero(stays))
+    coarse, ranks = totals(comm, width * count, count > 0)
+    ownership = assign(halo, count, coarse, density, ranks)._replace(moves=True)
+    indices = ownership.first + np.cumsum(stays) - 1
+    indices[~stays] = pull(indices)[column[~stays]]
+    return Aggregates(pieces, indices, ownership), coarse / rows
 
 
 def _node_graph(equations: Equations, kept: NDArray, nodes: NDArray, halo: Halo) -> Equations:

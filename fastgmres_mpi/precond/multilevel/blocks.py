@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from ...machine.collectives import totals
 from ...sparse.rows import Rows
+from .galerkin import Groups
 
 _LARGEST, _SAMPLES, _LONGEST_ROW = 8, 251, 1000
 # Entries have cancelled if their sums come to less than this share of their sizes.
@@ -32,10 +34,12 @@ def block_size(rows: Rows, comm: Any) -> int:
     which, offsets, values = map(np.concatenate, zip(*parts, strict=True))
     norms = np.bincount(which, np.abs(values))
     values = values / np.where(norms > 0, norms, 1)[which]
-    totals = np.zeros((len(sizes), 2))
-    for total, size in zip(totals, sizes, strict=True):
-        sums = np.zeros((len(sample), size), values.dtype)
-        np.add.at(sums, (which, offsets % size), values)
-        total[:] = np.abs(sums[:, 1:]).sum(), np.abs(values[offsets % size > 0]).sum()
-    left, whole = comm.allreduce(totals).T
+    shares = np.zeros((len(sizes), 2))
+    for total, size in zip(shares, sizes, strict=True):
+        other = offsets % size
+        sums = Groups(np.where(other > 0, which * size + other, -1), len(sample) * size).sums(
+            values
+        )
+        total[:] = np.abs(sums).sum(), np.abs(values[other > 0]).sum()
+    left, whole = np.reshape(totals(comm, *shares.flat), (-1, 2)).T
     return max(np.compress(left < _CANCELLED * whole, sizes).tolist(), default=1)

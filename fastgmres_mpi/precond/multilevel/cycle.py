@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from ... import native
 from ...machine.alike import power
+from ...machine.collectives import totals
 from ...native import RUN, address, structs
 from ...native.mpi import sum_over
 from ...native.storage import block
@@ -44,8 +45,8 @@ class LevelSolver(Protocol):
     @property
     def nbytes(self) -> int: ...
 
-    def install(self, level: structs.Level) -> None:
-        """Set the level's `smoother` or its `solver`."""
+    def install(self, level: structs.Level, transposed: bool) -> None:
+        """Set one of the level's `smoothers` or `solvers`. It serves until the next `fill`."""
 
     def fill(self, equations: Equations) -> None:
         """Take the values, at first and in each refresh."""
@@ -54,18 +55,13 @@ class LevelSolver(Protocol):
 
 
 class Level:
-    """One level on one rank. It has no solver if the rank hands all of its rows to others."""
+    """One level on one rank, which may have none of its rows."""
 
     def __init__(
-        self,
-        solver: LevelSolver | None,
-        dtype: np.dtype,
-        above: Prolongator | None,
-        steps: int,
-        comm: Any,
+        self, solver: LevelSolver, dtype: np.dtype, above: Prolongator | None, steps: int, comm: Any
     ) -> None:
         self.solver, self.comm = solver, comm
-        self.layout = layout = solver.layout if solver else Layout(np.arange(0), 0)
+        self.layout = layout = solver.layout
         foreign = above.block * above.routes.count if above else 0
         extent = layout.length + RUN + foreign
         self.struct = structs.Level(layout.length, extent, address(layout.row_at), steps=steps)
@@ -74,28 +70,35 @@ class Level:
         self._messages: list[Messages] = []
         vectors = block(5 if above else 3, extent, dtype)
         self._hold(self.struct, **dict(zip("rxwzt", vectors, strict=False)))
-        if solver:
-            solver.install(self.struct)
-            self.struct.sum = sum_over(comm)
+        self.struct.sum = sum_over(comm)
         if above:
             self._route(above, vectors[:2, extent - foreign :])
 
     @property
     def nbytes(self) -> int:
         arrays = self.layout.place, self.layout.row_at, *self.arrays.values()
-        return sum(array.nbytes for array in arrays) + (self.solver.nbytes if self.solver else 0)
+        return sum(array.nbytes for array in arrays) + self.solver.nbytes
+
+    def fill(self, equations: Equations) -> None:
+        self.solver.fill(equations)
+        self.solver.install(self.struct, False)
+        self._transposable = False
+
+    def prepare_transpose(self) -> None:
+        if not self._transposable:
+            self.solver.install(self.struct, True)
+            self._transposable = True
 
     def connect(self, coarse: "Level", P: Prolongator) -> None:
         foreign = np.arange(coarse.layout.length + RUN, coarse.struct.extent, dtype=np.int32)
         arrays = P.packed(self.layout, np.append(coarse.layout.place, foreign))
         self._hold(self.struct.P, **arrays)
-        self.struct.next = coarse.pointer
+        self.struct.next, self.struct.smooths_first = coarse.pointer, P.smoothed
 
     def free(self) -> None:
         for messages in self._messages:
             messages.free()
-        if self.solver:
-            self.solver.free()
+        self.solver.free()
 
     def _route(self, above: Prolongator, foreign: NDArray) -> None:
         """The residuals of foreign rows go to their owners, and corrections come back."""
@@ -118,26 +121,37 @@ class Level:
 class KCycle:
     """Notay's: a coarse level takes two cycles, and a Krylov method combines them."""
 
-    def steps(self, above: list[LevelFacts], nonzeros: int) -> int:
-        """Return the cycles that the next level takes in each visit."""
-        allowed = power(_WORK_DECAY, len(above)) * above[0].nonzeros if above else 0
-        return 2 if above and 2 * above[-1].cycles * nonzeros <= allowed else 1
+    def steps(self, above: list[LevelFacts], nonzeros: int, P: Prolongator) -> int:
+        """Return the cycles that the next level takes in each visit. P leads to it."""
+        allowed = power(_WORK_DECAY, len(above)) * above[0].nonzeros
+        return 2 if not P.smoothed and 2 * above[-1].cycles * nonzeros <= allowed else 1
 
     def apply(
-        self, levels: list[Level], facts: list[LevelFacts], v: NDArray, z: NDArray, usage: Usage
+        self,
+        levels: list[Level],
+        facts: list[LevelFacts],
+        v: NDArray,
+        z: NDArray,
+        usage: Usage,
+        transposed: bool,
     ) -> int:
-        """z = M^-1 v. Returns the number of reductions over all ranks."""
-        top, style = levels[0], usage.flexible + 2 * usage.symmetric
+        """z = M^-1 v, or M^-T v. Returns the number of reductions over several ranks."""
+        top, style = levels[0], 2 * usage.flexible + 4 * usage.symmetric
         if not (usage.flexible or top.struct.weight):
             for weight in (_WEIGHT, 1.0):
                 for level in levels:
                     level.struct.weight = weight
                 if weight == 1 or _amplification(top, style) < _UNSTABLE:
                     break
+        for level in levels if transposed else ():
+            level.prepare_transpose()
+        style += transposed
         vectors = len(v), address(top.layout.place), address(v), address(z)
         native.check(native.kernel("apply_levels", v.dtype)(top.pointer, style, *vectors))
         pairs = pairwise(facts) if usage.flexible else ()
-        return sum(a.cycles for a, b in pairs if b.cycles > a.cycles and b.ranks == facts[0].ranks)
+        return sum(
+            a.cycles for a, b in pairs if b.cycles > a.cycles and b.ranks >= min(2, facts[0].ranks)
+        )
 
 
 def _amplification(top: Level, style: int) -> float:
@@ -148,5 +162,5 @@ def _amplification(top: Level, style: int) -> float:
     for _ in range(_TRIAL):
         native.check(native.kernel("relax", r.dtype)(top.pointer, style))
         squares.append(np.einsum("i,i", r.view(float), r.view(float)))
-    before, after = top.comm.allreduce(np.array(squares[-2:])).tolist()
+    before, after = totals(top.comm, *squares[-2:])
     return math.sqrt(after / before) if before else 0.0

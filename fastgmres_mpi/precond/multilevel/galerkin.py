@@ -5,8 +5,7 @@ from numpy.typing import NDArray
 
 from ... import native
 from ...native import address
-from ...native.storage import zeros
-from ...sparse.rows import CSR
+from ...sparse.rows import CSR, members
 
 
 class Groups:
@@ -25,43 +24,50 @@ class Groups:
             return self.sums(values.real) + 1j * self.sums(values.imag)
         return np.bincount(self.of + 1, values, self.count + 1)[1:].astype(float, copy=False)
 
+    def matrix(self, dtype: np.dtype) -> CSR:
+        """It has a row for each of these rows, and `width` columns for each group."""
+        kept = self.of >= 0
+        columns = self.width * self.of[kept, None] + np.arange(self.width, dtype=np.int32)
+        values = np.ones(len(columns), dtype) if self.weights is None else self.weights[kept]
+        return CSR.of(self.width * kept, columns.reshape(-1), values.reshape(-1))
+
     def members(self) -> tuple[NDArray, NDArray]:
         """Where each group starts, in a list of the rows."""
-        starts, rows = np.zeros(self.count + 2, np.int32), np.empty(len(self.of), np.int32)
-        outputs = address(starts), address(rows)
-        native.routine("members")(len(rows), address(self.of), self.count, *outputs)
-        return starts[:-1], rows
+        return members(self.of, self.count)
 
 
 def product(L: Groups, A: CSR, R: Groups, square: bool, trace: bool = False) -> CSR:
     """Return L^T A R, where L and R gather rows and columns into groups. See c/coarsen.h."""
-    members = L.members()
-    sides = L.count, *map(address, members), R.count, address(R.of), square
+    lists = L.members()
+    sides = L.count, *map(address, lists), R.count, address(R.of), square
     weights = L.width, address(L.weights), address(R.weights), trace
     rows = L.count * (1 if trace else L.width)
     return _filled("galerkin", A, rows, len(A.values) + rows, *sides, *weights)
 
 
-def multiply(A: CSR, B: CSR, columns: int) -> CSR:
-    return _filled("multiply_csr", A, len(A), 2 * len(A.values), B.reference(), columns)
+def multiply(A: CSR, B: CSR, columns: int, ghost: CSR | None = None, far: CSR | None = None) -> CSR:
+    """Return A B, or A B + ghost far, with unsorted rows."""
+    second = (None if M is None else M.reference() for M in (ghost, far))
+    room = 3 * max(len(A.values), len(B.values))
+    return _filled("multiply_csr", A, len(A), room, B.reference(), *second, columns)
 
 
-def adjoint(A: CSR, columns: int) -> CSR:
-    starts, order = Groups(A.columns, columns).members()
-    return CSR(starts, A.row_indices()[order], A.values[order].conj())
-
-
-def summed(i: NDArray, j: NDArray, values: NDArray, rows: int, columns: int, square: bool) -> CSR:
-    """Return the matrix of these entries, adding any that coincide."""
-    entries = CSR(np.arange(len(i) + 1, dtype=np.int32), j.astype(np.int32), values)
-    return product(Groups(i, rows), entries, Groups(np.arange(columns), columns), square)
+def stacked(*parts: tuple[CSR, NDArray]) -> tuple[CSR, NDArray]:
+    """Return the block diagonal matrix. Like each part, it has the indices of its columns."""
+    starts, columns, entries, width = [np.zeros(1, np.int32)], [], 0, 0
+    for A, indices in parts:
+        starts.append(A.starts[1:] + np.int32(entries))
+        columns.append(A.columns + np.int32(width))
+        entries, width = entries + len(A.values), width + len(indices)
+    arrays = starts, columns, [A.values for A, _ in parts]
+    return CSR(*map(np.concatenate, arrays)), np.concatenate([indices for _, indices in parts])
 
 
 def _filled(routine: str, A: CSR, rows: int, room: int, *arguments: object) -> CSR:
     """Call a routine with more and more room for its result."""
     starts, fill = np.zeros(rows + 1, np.int32), native.routine(routine, A.single)
     while (room := room + 1) < 2**31:
-        columns, values = zeros(room, np.int32), zeros(room, A.values.dtype)
+        columns, values = np.empty(room, np.int32), np.empty(room, A.values.dtype)
         status = fill(A.reference(), *arguments, room, *map(address, (starts, columns, values)))
         if not status:
             return CSR(starts, columns[: starts[-1]], values[: starts[-1]])

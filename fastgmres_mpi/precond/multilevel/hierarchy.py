@@ -6,11 +6,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from ...machine.collectives import first_found, totals
 from ...machine.comms import private
+from ...native.mpi import mpi
 from ...notes import Cause
 from ...sparse.halo import Halo
 from ...sparse.rows import Rows
 from ..base import Unfit, Usage
+from .agglomeration import COARSEST_ROWS
 from .aggregation import PairwiseAggregation
 from .blocks import block_size
 from .coarsest import PseudoInverse
@@ -19,12 +22,11 @@ from .equations import Equations
 from .prolongator import Prolongator
 from .smoother import GaussSeidel
 
-# The rows up to which a level is the coarsest.
-_COARSEST = 120
-
 
 class Coarsening(Protocol):
-    def prolongator(self, equations: Equations, halo: Halo) -> Prolongator | None:
+    def prolongator(
+        self, equations: Equations, halo: Halo, facts: LevelFacts
+    ) -> Prolongator | None:
         """Collective, and called for each level in turn. None leaves the level to its smoother."""
 
 
@@ -46,21 +48,19 @@ class Hierarchy:
         self.prolongators: list[Prolongator] = []
         equations = _finest(rows, comm, block)
         self.block, equations.modes = equations.block, modes
-        # Ranks drop out on the way down, so the longest list is the whole one.
-        self.facts: list[LevelFacts] = comm.allreduce(self._build(equations, parts), _longer)
+        self.facts: list[LevelFacts] = []
+        self._build(equations, parts)
 
     def refresh(self, rows: Rows) -> None:
         """The prolongators, the orderings and the messages stay."""
-        equations: Equations | None = _finest(rows, self._comm, self.block)
-        for depth, level in enumerate(self._levels):
-            if equations is not None and level.solver:
-                level.solver.fill(equations)
-                if depth < len(self.prolongators):
-                    equations = self.prolongators[depth].coarsen(equations)
+        equations = _finest(rows, self._comm, self.block)
+        self._levels[0].fill(equations)
+        for P, level in zip(self.prolongators, self._levels[1:], strict=True):
+            level.fill(equations := P.coarsen(equations))
 
-    def apply(self, v: NDArray, z: NDArray, usage: Usage) -> int:
+    def apply(self, v: NDArray, z: NDArray, usage: Usage, transposed: bool = False) -> int:
         """Return the number of global reductions."""
-        return self._cycle.apply(self._levels, self.facts, v, z, usage)
+        return self._cycle.apply(self._levels, self.facts, v, z, usage, transposed)
 
     def free(self) -> None:
         for level in self._levels:
@@ -72,49 +72,37 @@ class Hierarchy:
             P.nbytes for P in self.prolongators
         )
 
-    def _build(self, equations: Equations | None, parts: Parts) -> list[LevelFacts]:
-        comm, coarsening, P = self._comm, parts.coarsening(), None
-        facts: list[LevelFacts] = []
-        while equations is not None:
+    def _build(self, equations: Equations, parts: Parts) -> None:
+        """Every rank takes part in every level, with or without rows, on one communicator."""
+        comm, coarsening, facts, P = self._comm, parts.coarsening(), self.facts, None
+        while True:
             rows = equations.rows
-            size = int(rows.ranges[-1])
-            halo = (
-                None
-                if P and size <= _COARSEST
-                else Halo(comm, rows.ghosts, rows.ranges, self.dtype)
-            )
+            local = len(equations), len(rows.own.values) + len(rows.ghost.values)
+            size, nonzeros, ranks = map(int, totals(comm, *local, not P or len(equations) > 0))
+            last = P and size <= COARSEST_ROWS and ranks == 1
+            halo = None if last else Halo(comm, rows.ghosts, rows.ranges, self.dtype)
             solver = parts.smoother(equations, halo) if halo else parts.coarsest(equations)
-            solver.fill(equations)
-            nonzeros = comm.allreduce(len(rows.own.values) + len(rows.ghost.values))
-            steps = self._cycle.steps(facts, nonzeros) if halo else 1
-            cycles = steps * facts[-1].cycles if facts else 1
-            facts.append(LevelFacts(size, nonzeros, comm.size, cycles))
-            self._append(Level(solver, self.dtype, P, steps, comm))
-            if not (halo and (P := coarsening.prolongator(equations, halo))):
-                return facts
+            steps = self._cycle.steps(facts, nonzeros, P) if halo and P else 1
+            facts.append(LevelFacts(size, nonzeros, ranks, steps * facts[-1].cycles if P else 1))
+            level = Level(solver, self.dtype, P, steps, comm if ranks > 1 else mpi().COMM_SELF)
+            level.fill(equations)
+            if P:
+                self._levels[-1].connect(level, P)
+            self._levels.append(level)
+            if not (halo and (P := coarsening.prolongator(equations, halo, facts[-1]))):
+                return
             self.prolongators.append(P)
-            equations, comm = P.coarsen(equations), P.comm
-        self._append(Level(None, self.dtype, P, 1, None))
-        return facts
-
-    def _append(self, level: Level) -> None:
-        if self._levels:
-            self._levels[-1].connect(level, self.prolongators[-1])
-        self._levels.append(level)
+            equations = P.coarsen(equations)
 
 
 def _finest(rows: Rows, comm: Any, block: int | None) -> Equations:
     equations = Equations(rows)
     zeros = np.flatnonzero(equations.sizes == 0)
-    found = rows.first + zeros[:1], len(zeros), np.isfinite(equations.row_norms).all()
-    firsts, counts, finite = zip(*comm.allgather(found), strict=True)
-    if not all(finite):
+    count, spoilt = totals(comm, len(zeros), not np.isfinite(equations.row_norms).all())
+    if spoilt:
         raise Unfit(Cause.MATRIX_NOT_FINITE)
-    if sum(counts):
-        raise Unfit(Cause.ZERO_DIAGONAL_AT, sum(counts), rows.ranges[-1], np.concatenate(firsts)[0])
+    if count:
+        first = first_found(comm, rows.first + int(zeros[0]) if len(zeros) else None)
+        raise Unfit(Cause.ZERO_DIAGONAL_AT, int(count), rows.ranges[-1], first)
     equations.block = block or block_size(rows, comm)
     return equations
-
-
-def _longer(a: list, b: list) -> list:
-    return max(a, b, key=len)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ... import native
+from ...machine.collectives import first_found
 from ...notes import Cause, Note
 from ...petsc.events import events
 from ...petsc.rows import ASSEMBLED, indexable, local_rows
@@ -30,7 +31,7 @@ class Multigrid(Preconditioner):
 
     def set_up(self, P: PETSc.Mat) -> None:
         comm = P.getComm().tompi4py()
-        if obstacle := next(filter(None, comm.allgather(_obstacle(P))), None):
+        if obstacle := first_found(comm, _obstacle(P)):
             raise Unfit(obstacle.cause, *obstacle.values)
         with events()["MLSetUp"], local_rows(P) as rows:
             block = P.getBlockSize() if P.getBlockSize() > 1 else None
@@ -50,6 +51,12 @@ class Multigrid(Preconditioner):
         self.refreshes, self._cycles, self._fresh = self.refreshes + 1, 0, False
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._cycle(x, y, False)
+
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._cycle(x, y, True)
+
+    def _cycle(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         hierarchy = self.hierarchy
         assert hierarchy
         self._cycles += 1
@@ -58,7 +65,7 @@ class Multigrid(Preconditioner):
         v, out = x.getArray(readonly=True).astype(hierarchy.dtype, copy=False), y.getArray()
         z = out.astype(hierarchy.dtype, copy=False)
         with events()["MLCycle"]:
-            self._reductions += hierarchy.apply(v, z, self.usage)
+            self._reductions += hierarchy.apply(v, z, self.usage, transposed)
         if z is not out:
             out[:] = z
 

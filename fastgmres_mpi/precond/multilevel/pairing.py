@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from ... import native
 from ...native import address
 from ...native.sketch import mix
-from ...native.storage import zeros
 from .equations import Equations
 from .galerkin import Groups, product
 
@@ -21,14 +20,15 @@ class Pairing:
     def __init__(self, graph: Equations, kept: NDArray) -> None:
         self._graph, A = graph, graph.rows.own
         self._scale = 1 / (graph.sizes.max(initial=0, where=kept) or 1)
-        self._links, of = zeros(len(A.values), np.float32), np.empty(len(A), np.int32)
-        self._facts = zeros(3 * len(A), np.float32).reshape(-1, 3)
+        self._links, of = np.zeros(len(A.values), np.float32), np.empty(len(A), np.int32)
+        self._facts = np.empty((len(A), 3), np.float32)
         """The fields of each Group of c/coarsen.c."""
         cursor = A.starts.copy()
         inputs = map(address, (graph.signs, graph.sizes, graph.sums, kept))
         outputs = map(address, (self._links, cursor, of, self._facts))
         link = native.routine("link", A.single)
-        self.groups = Groups(of, link(A.reference(), *inputs, self._scale, *outputs))
+        parts = A.reference(), graph.rows.ghost.reference()
+        self.groups = Groups(of, link(*parts, *inputs, self._scale, *outputs))
 
     def within_rank(self, bound: float) -> None:
         groups, members = self.groups, self.groups.members()

@@ -23,13 +23,20 @@ class GaussSeidel:
         self._lower = Sliced(rows.own, Part.BELOW, layout)
         self._upper = PackedMatrix(rows, layout, halo.exchange, Part.ABOVE)
         self._pivots = np.ones(layout.length, rows.own.values.dtype)
-        self._excess = zeros(layout.length, rows.own.single)
+        self._excess = zeros(layout.length, rows.own.single, whole=True)
         self._struct = structs.GaussSeidel(self._upper.pointer, excess=address(self._excess))
 
-    def install(self, level: structs.Level) -> None:
-        kernels = (native.kernel(name, self._pivots.dtype) for name in ("smooth", "finish_product"))
-        context = ctypes.addressof(self._struct), address(self._pivots)
-        level.smoother = structs.Smoother(*map(pointer_to, kernels), *context)
+    def install(self, level: structs.Level, transposed: bool) -> None:
+        names, context = ["smooth", "finish_product"], ctypes.addressof(self._struct)
+        if transposed:
+            marks = (part.marks() for part in (self._lower, self._upper.own, self._upper.ghost))
+            halo = self._halo.count, self._halo.reverse
+            self._transposed = structs.Transposed(context, *marks, *halo)
+            names = ["smooth_transposed", "finish_transposed", "begin_transposed"]
+            context = ctypes.addressof(self._transposed)
+        kernels = (pointer_to(native.kernel(name, self._pivots.dtype)) for name in names)
+        scales = address(self._pivots)
+        level.smoothers[transposed] = structs.Smoother(*kernels, context=context, scales=scales)
 
     def fill(self, equations: Equations) -> None:
         """Each row is divided by its pivot, which also brings it into single precision's range."""
@@ -38,6 +45,7 @@ class GaussSeidel:
         left = np.reciprocal(pivots, out=pivots)
         self._struct.lower = self._lower.fill(rows.own, left=left).struct
         self._upper.fill(rows, left=left)
+        self._halo.exchange.inbox[:] = 1
         scratch = block(2, self.layout.length, left.dtype)
         arrays = map(address, (self.layout.row_at, equations.sums, self._pivots, *scratch))
         native.check(native.kernel("match_sums", left.dtype)(ctypes.byref(self._struct), *arrays))

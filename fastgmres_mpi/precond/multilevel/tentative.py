@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ...sparse.halo import Halo
 from ...sparse.layout import Layout
 from ...sparse.rows import CSR, Rows
+from .agglomeration import Ownership
 from .equations import Equations
 from .galerkin import Groups, product
 from .prolongator import Prolongator
@@ -21,16 +22,16 @@ class Aggregates(NamedTuple):
     """Of this rank's rows. An aggregate that spans ranks has a piece or more on each."""
     indices: NDArray
     """The global index of each piece's aggregate."""
-    ranges: NDArray
-    """Of the aggregates that each rank leads."""
+    ownership: Ownership
 
 
 class Tentative(Prolongator):
     """Each row has one aggregate, which makes the Galerkin product a single pass."""
 
+    smoothed = False
+
     def __init__(self, fine: Equations, aggregates: Aggregates, halo: Halo) -> None:
-        super().__init__(halo.comm, aggregates.indices, aggregates.ranges, fine.width)
-        self._moves = halo.comm.allreduce(self.routes.count) > 0
+        super().__init__(halo.comm, aggregates.indices, aggregates.ownership, fine.width)
         of = np.append(self._local_nodes, -1).astype(np.int32)[aggregates.pieces.of]
         self._P, weights = Groups(of, len(self._nodes)), None
         if fine.modes is not None:
@@ -52,11 +53,12 @@ class Tentative(Prolongator):
 
     @property
     def matrix(self) -> CSR:
-        P, kept = self._P, self._P.of >= 0
-        starts = np.append(0, np.cumsum(P.width * kept)).astype(np.int32)
-        columns = P.width * P.of[kept, None] + np.arange(P.width, dtype=np.int32)
-        values = np.ones(len(columns), self._dtype) if P.weights is None else P.weights[kept]
-        return CSR(starts, columns.reshape(-1), values.reshape(-1))
+        return self._P.matrix(self._dtype)
+
+    @property
+    def far(self) -> tuple[CSR, NDArray]:
+        """Its rows for the ghosts, and the global indices of their columns."""
+        return self._far.matrix(self._dtype), self._far_columns
 
     def packed(self, fine: Layout, places: NDArray) -> dict[str, NDArray]:
         if self._P.weights is not None:
@@ -95,4 +97,4 @@ class Tentative(Prolongator):
             after = sums(np.abs(q) ** 2)
             R[:, c, c] = norms = np.sqrt(after) * (after > _DEPENDENT**2 * before)
             q /= np.where(norms > 0, norms, np.inf)[groups.of]
-        return Q.T.copy(), R[: self._owned].reshape(-1, width)
+        return Q.T.copy(), R[: self.owned].reshape(-1, width)

@@ -2,7 +2,6 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cache
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -10,12 +9,14 @@ from numpy.typing import NDArray
 
 from ...costs import COSTS, Cost
 from ...machine.reductions import Reducer
+from ...native.storage import noise
 from ..factors import Factors
 from ..halo import Halo
 from ..layout import Layout
 from ..matrix import PackedMatrix
 from ..packed import PackedOperator
 from ..rows import Rows
+from ..triangles import Ways
 
 # A copy that errs by more than this share of the largest entry is of another preconditioner.
 _ALIKE = 1e-3
@@ -46,14 +47,9 @@ class Original(Protocol):
     def factors(self) -> Factors | None:
         """Return the factors of this rank's block, if it has any that can be read."""
 
-    def block(self) -> tuple[NDArray | None, bool]:
+    def block(self) -> tuple[NDArray | None, Ways]:
         """Return the global rows of those factors, or None if they are the rank's own in order;
-        and whether the solution in other ranks' rows is added to theirs."""
-
-
-@cache
-def _noise() -> NDArray:
-    return np.random.default_rng(0).standard_normal(4099)
+        and how other ranks' rows among them are exchanged."""
 
 
 class Copy(ABC):
@@ -80,7 +76,7 @@ class Copy(ABC):
 
     def matches_original(self) -> bool:
         """One comparison covers whatever variant of it we have overlooked."""
-        v = np.resize(_noise(), len(self.layout.place))
+        v = np.resize(noise(), len(self.layout.place))
         exact = self.original.apply(v)
         ours = v.astype(exact.dtype)
         self.apply(ours, ours)

@@ -24,7 +24,7 @@ class Factored(Copy):
     def __init__(self, rows: Rows, original: Original) -> None:
         self.original, self._single = original, rows.own.single
         reducer, factors = original.reducer, self._read()
-        indices, adds = original.block()
+        indices, ways = original.block()
         n, pattern = len(rows.own), factors.triangles
         self.layout = whole = factor_layout(pattern, rows.first)
         ghosts = ghost_at = np.empty(0, np.int32)
@@ -44,7 +44,7 @@ class Factored(Copy):
         self._solve: Solve = self._triangles
         if overlaps:
             halo = Halo(original.comm, ghosts, rows.ranges, self._single)
-            self._solve = Overlap(self._triangles, halo, self.layout, ghost_at, adds)
+            self._solve = Overlap(self._triangles, halo, self.layout, ghost_at, ways)
         self._fill(rows, factors)
 
     def refresh(self, rows: Rows) -> None:

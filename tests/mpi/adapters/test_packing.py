@@ -5,10 +5,12 @@ import pytest
 import scipy.sparse as sp
 import systems
 from petsc4py import PETSc
+from scipy.sparse.linalg import spsolve
 from systems import SIDES, assert_solves, make_ksp, random, run, slow, solve, to_mat
 
 from fastgmres_mpi.adapters import system
 from fastgmres_mpi.adapters.blocks import Blocks
+from fastgmres_mpi.adapters.packing import Packing
 from fastgmres_mpi.sparse.packed import PackedOperator
 
 A = slow()
@@ -38,6 +40,36 @@ def test_assembled_operators_are_packed(side, pc):
     solved = solve(A, b, side, pc, ksp_rtol=1e-10)
     assert_packed_faithfully(solved)
     assert solved.reason > 0 and systems.residual(A, b, solved.x) < 1e-7 * systems.norm(b)
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("pc", ["none", "jacobi", "bjacobi", "asm"])
+def test_forward_and_transposed_solves_each_keep_a_copy(side, pc, monkeypatch):
+    packs, pack = [], Packing._pack
+    monkeypatch.setattr(Packing, "_pack", lambda *arguments: packs.append(pack(*arguments)))
+    ksp = make_ksp(mat := to_mat(A), side, pc, ksp_rtol=1e-10)
+    for M in (A, sp.csr_matrix(sp.diags(np.linspace(1, 1.3, 80 * 80)) @ A)):
+        systems.overwrite(mat, M)
+        for transposed in (False, True, False, True):
+            solved = run(ksp, B, transposed=transposed)
+            assert_packed_faithfully(solved)
+            exact = spsolve(sp.csc_matrix(M.T if transposed else M), B)
+            assert systems.norm(solved.x - exact) < 1e-6 * systems.norm(exact)
+    assert len(packs) == 4
+
+
+def test_packing_leaves_a_reused_factorisation_alone():
+    def applied():
+        ksp.getPC().apply(systems.to_vec(B, mat), z := mat.createVecRight())
+        return systems.whole(z)
+
+    ksp = make_ksp(mat := to_mat(A), "right", "bjacobi")
+    run(ksp, B)
+    before = applied()
+    ksp.getPC().setReusePreconditioner(True)
+    mat.shift(1e-3)
+    assert packed_steps(run(ksp, B))
+    assert np.array_equal(applied(), before)
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])

@@ -1,6 +1,7 @@
 """`auto` and `direct`: what they choose, when they change their minds, and how they end."""
 
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from systems import WORLD, convection, cube, grid_laplacian, laplacian, norm, ra
 import fastgmres_mpi
 from fastgmres_mpi.adapters.pc import PythonPC
 from fastgmres_mpi.auto import direct
+from fastgmres_mpi.auto.candidates import Multilevel, OneLevel
 from fastgmres_mpi.auto.selector import Selector, should_switch
 from fastgmres_mpi.auto.structure import Structure
 from fastgmres_mpi.costs import COSTS, Cost
@@ -383,3 +385,14 @@ def test_a_rival_that_proves_dearer_does_not_hand_the_turn_to_one_that_is_not_du
     assert selector.current is second
     selector.free()
     mat.destroy()
+
+
+def test_many_ranks_with_few_rows_each_favour_the_method_with_fewer_messages():
+    def preference(ranks):
+        n = 10**6
+        A = SimpleNamespace(n=n, nnz=7 * n, ranks=ranks, zeros=0, diffusive=True)
+        return Multilevel(A).cost / OneLevel("ilu", A, None).cost
+
+    assert preference(2) < preference(16) < 1 < preference(1000)
+    steps = [COSTS.multigrid_step.of(1000, 7000, ranks) for ranks in (2, 64, 4096)]
+    assert 2 * steps[0] < steps[1] < steps[2]

@@ -11,7 +11,7 @@ from fastgmres_mpi.precond.base import Preconditioner
 from fastgmres_mpi.precond.builtin import Builtin
 from fastgmres_mpi.precond.multilevel.multigrid import Multigrid
 
-DIFFUSION = s.convection(120, wind=0.01)
+DIFFUSION = s.convection(220, wind=0.01)  # so large that its second level stays on all ranks
 N = DIFFUSION.shape[0]
 # Even rows are a diffusing field, and odd rows a reacting one.
 A = sp.csr_matrix(

@@ -177,10 +177,34 @@ def test_under_the_papers_variants(variant):
 
 
 def test_a_long_solve_turns_to_sketched_inner_solves():
-    A = poisson(M) - 0.15 * sp.identity(N)
-    result = solve(A, random(N))
+    A = poisson(100) - 0.03 * sp.identity(100**2)
+    result = solve(A, random(100**2))
     assert result.converged
     assert [step.sketched for step in result.steps[:41]] == [False] * 40 + [True]
+
+
+@pytest.mark.parametrize("kind", ["fastgmres", "gmres", "bcgs"])
+@pytest.mark.parametrize(
+    "A",
+    [
+        convection(70),
+        flow(26),
+        s.shuffled(convection(M)),
+        rows_scaled(convection(M), np.linspace(1, 9, N)),
+    ],
+    ids=["stencil", "three fields", "shuffled", "scaled rows"],
+)
+def test_a_transposed_solve_costs_what_a_forward_one_does(A, kind):
+    ksp, b = make_ksp(mat := s.to_mat(A), kind, ksp_rtol=1e-9), random(A.shape[0])
+    for factor in (1, 3):
+        if factor > 1:
+            overwrite(mat, factor * A)
+        forward = steps_to_solve(ksp, factor * A, b)
+        ksp.solveTranspose(s.to_vec(b, mat), x := mat.createVecRight())
+        exact = spsolve(sp.csc_matrix(factor * A.T), b)
+        assert norm(s.whole(x) - exact) <= 1e-6 * norm(exact)
+        assert ksp.getIterationNumber() <= 1.3 * forward + 2
+    assert PythonPC.preconditioner_of(ksp.getPC()).builds == 1
 
 
 def test_outside_a_flexible_solve_it_is_linear():
@@ -288,3 +312,33 @@ def test_a_nan_fails_the_solve_and_the_next_one_recovers():
     assert ksp.getConvergedReason() == s.PC_FAILED
     overwrite(mat, A)
     assert steps_to_solve(ksp, A) <= 30
+
+
+def test_rebuilding_with_other_merges_keeps_no_communicator():
+    """MPI gives a new communicator the lowest number that is free."""
+
+    def lowest_free():
+        number = (comm := WORLD.Dup()).py2f()
+        comm.Free()
+        return number
+
+    ksp, numbers = make_ksp(s.to_mat(convection(M))), []
+    for m in (30, 130, 50, 210):
+        ksp.getPC().reset()
+        ksp.getPC().setOperators(mat := s.to_mat(convection(m)))
+        ksp.getPC().setUp()
+        mat.destroy()
+        numbers.append(lowest_free())
+    assert len(set(numbers)) == 1
+
+
+@pytest.mark.parametrize("side", [24, 30])
+def test_conductors_that_span_ranks_take_few_cycles(side):
+    """A row whose strong link is to another rank must not be paired across a weak one."""
+    x = (np.indices((side,) * 3).reshape(3, -1) + 0.5) / side
+    inside = ((3 * x % 1 - 0.5) ** 2).sum(axis=0) < 0.12
+    links = sp.triu(s.cube(side), 1).tocoo()
+    weights = np.where(inside[links.row] & inside[links.col], 1e4, 1)
+    W = sp.csr_matrix((weights, (links.row, links.col)), links.shape)
+    A = sp.csr_matrix(sp.diags((W + W.T).sum(axis=1).A1 + (x[0] < 1 / side)) - W - W.T)
+    assert steps_to_solve(make_ksp(s.to_mat(A), ksp_rtol=1e-7), A) <= 20

@@ -1,7 +1,6 @@
 """The hierarchy from inside: each level against SciPy's PᴴAP, and the cycle against a model."""
 
 from contextlib import contextmanager
-from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -12,20 +11,27 @@ from systems import WORLD, convection, elasticity, flow, laplacian, norm, random
 from fastgmres_mpi import native
 from fastgmres_mpi.petsc.rows import local_rows
 from fastgmres_mpi.precond.base import Usage
-from fastgmres_mpi.precond.multilevel import blocks, hierarchy, prolongator
+from fastgmres_mpi.precond.multilevel import (
+    agglomeration,
+    aggregation,
+    blocks,
+    hierarchy,
+    prolongator,
+)
 from fastgmres_mpi.sparse.rows import CSR
 
-BEAM, MODES = elasticity(40, 12)
+BEAM, MODES = elasticity(70, 14)
 SYSTEMS = {
     "stencil": (convection(45), 1, None),
     "wide stencil": (sp.csr_matrix(convection(45) @ convection(45).T), 1, None),
     "shuffled": (shuffled(convection(45)), 1, None),  # so aggregates must span ranks
+    "anisotropic": (sp.kronsum(laplacian(50), 0.01 * laplacian(50), "csr"), 1, None),
     "three fields": (flow(26), 3, None),
     "near-null space": (BEAM, 2, MODES),
 }
 
 
-@pytest.fixture(params=[70, 1000], ids=["spread", "merged"])
+@pytest.fixture(params=[(0, 0, 0), (200, 0, 1e9), (0, 1e9, 0)], ids=["spread", "hosts", "serial"])
 def coarsenings(request, monkeypatch):
     """Records the calls that make coarse levels."""
     calls, coarsen = [], prolongator.Prolongator.coarsen
@@ -35,7 +41,11 @@ def coarsenings(request, monkeypatch):
         return coarse
 
     monkeypatch.setattr(prolongator.Prolongator, "coarsen", recorded)
-    monkeypatch.setattr(prolongator, "_LEAST_ROWS", request.param)
+    least, serial, light = request.param
+    monkeypatch.setattr(hierarchy, "COARSEST_ROWS", 120)
+    monkeypatch.setattr(agglomeration, "_LEAST_ROWS", least)
+    monkeypatch.setattr(agglomeration, "_SERIAL_NONZEROS", serial)
+    monkeypatch.setattr(aggregation, "_LIGHT", light)
     return calls
 
 
@@ -52,26 +62,25 @@ def built(A, block, modes, **parts):
 
 
 def whole_levels(calls, facts):
-    """For each coarse level: P, its matrix, and the first row of each rank."""
-    mine = []
+    """For each coarse level: P, its matrix, and the first row of each rank that has any."""
+    above = np.arange(facts[0].rows)
     for T, first, coarse in calls:
-        M = T.matrix
-        P, parts = [(first + M.row_indices(), T.columns[M.columns], M.values)], []
-        if coarse is not None:
-            rows = coarse.rows
-            own = rows.first + np.arange(len(coarse))
-            for A, indices in ((rows.own, own), (rows.ghost, rows.ghosts)):
-                parts.append((np.repeat(own, np.diff(A.starts)), indices[A.columns], A.values))
-        mine.append((P, parts, [coarse.rows.first] if parts else []))
-    ranks = WORLD.allgather(mine)
-    for depth, (fine, coarse) in enumerate(pairwise(facts)):
-        P, A, firsts = ([x for r in ranks if depth < len(r) for x in r[depth][k]] for k in range(3))
-        yield matrix(P, fine.rows, coarse.rows), matrix(A, coarse.rows, coarse.rows), firsts
+        M, rows, own = T.matrix, coarse.rows, coarse.rows.first + np.arange(len(coarse))
+        names = WORLD.allgather(own)  # which have gaps between the ranks
+        firsts, names = np.cumsum([0, *filter(None, map(len, names))])[:-1], np.concatenate(names)
+        P = [(first + M.row_indices().astype(np.int64), T.columns[M.columns], M.values)]
+        halves = (rows.own, own), (rows.ghost, rows.ghosts)
+        A = [(own[B.row_indices()], indices[B.columns], B.values) for B, indices in halves]
+        yield matrix(P, above, names), matrix(A, names, names), firsts
+        above = names
 
 
-def matrix(parts, *shape):
-    i, j, values = map(np.concatenate, zip(*parts, strict=True))
-    return sp.csr_matrix((values, (i, j)), shape)
+def matrix(parts, rows, columns):
+    everyones = (part for theirs in WORLD.allgather(parts) for part in theirs)
+    i, j, values = map(np.concatenate, zip(*everyones, strict=True))
+    assert np.isin(i, rows).all() and np.isin(j, columns).all()
+    where = np.searchsorted(rows, i), np.searchsorted(columns, j)
+    return sp.csr_matrix((values, where), (len(rows), len(columns)))
 
 
 def assert_galerkin(A, calls, facts):
@@ -101,13 +110,16 @@ def test_each_level_is_the_galerkin_product_also_after_a_refresh(name, coarsenin
 class Linear:
     """Coarsens the rows as if they lay on a line, and interpolates between them."""
 
-    def prolongator(self, equations, halo):
-        rows = equations.rows
-        n, ranges = rows.ranges[-1], -(-rows.ranges // 3)
-        P = sp.diags([1, 2, 3, 2, 1], range(-2, 3), (n, n), "csc", rows.own.values.dtype)[:, ::3]
-        P = sp.csr_matrix(P / 3)[rows.first : rows.first + len(equations)]
-        P = CSR(P.indptr, P.indices, P.data)
-        return prolongator.SparseProlongator(P, np.arange(ranges[-1]), ranges, halo)
+    def prolongator(self, equations, halo, facts):
+        ranges = np.cumsum([0, *WORLD.allgather(len(equations))])
+        n, counts = ranges[-1], np.diff(-(-ranges // 3))
+        if n < 3 * 120:
+            counts = np.append(counts.sum(), 0 * counts[1:])
+        P = sp.diags([1, 2, 3, 2, 1], range(-2, 3), (n, n), "csc", equations.sums.dtype)[:, ::3]
+        P = sp.csr_matrix(P / 3)[slice(*ranges[WORLD.rank : WORLD.rank + 2])]
+        names = [rank * agglomeration.STRIDE + np.arange(k) for rank, k in enumerate(counts)]
+        P, owned = CSR(P.indptr, P.indices, P.data), int(counts[WORLD.rank])
+        return prolongator.SparseProlongator(P, np.concatenate(names), owned, halo)
 
 
 def test_any_sparse_prolongator_serves(coarsenings):
@@ -124,25 +136,48 @@ def test_any_sparse_prolongator_serves(coarsenings):
 
 def test_the_coarse_space_holds_the_near_null_space(coarsenings):
     with built(*SYSTEMS["near-null space"]) as (levels, _):
-        modes = MODES
-        for P, _, _ in whole_levels(coarsenings, levels.facts):
-            kept, coarse = P.getnnz(axis=1) > 0, P.conj().T @ modes
-            assert kept.mean() > 0.8
-            assert np.allclose((P @ coarse)[kept], modes[kept], atol=1e-9 * abs(modes).max())
-            modes = coarse
+        modes, A = MODES, BEAM
+        pairs = zip(coarsenings, whole_levels(coarsenings, levels.facts), strict=True)
+        for (T, _, equations), (P, next_A, _) in pairs:
+            coarse = np.concatenate(WORLD.allgather(equations.modes))
+            sums, d = abs(A).sum(axis=1).A1, A.diagonal().real
+            kept = 1.8 * d < sums  # the other rows are left to the smoother
+            expected = modes * kept[:, None]
+            if T.smoothed:
+                expected -= (1.6 / np.where(sums, sums, 1))[:, None] * (A @ expected)
+            assert kept.mean() > 0.6
+            assert np.allclose(P @ coarse, expected, atol=1e-9 * abs(modes).max())
+            modes, A = coarse, next_A
 
 
-def test_ranks_merge_as_levels_shrink(monkeypatch):
-    monkeypatch.setattr(prolongator, "_LEAST_ROWS", 200)
-    with built(convection(70), 1, None) as (levels, _):
+def test_ranks_merge_as_levels_shrink():
+    with built(convection(220), 1, None) as (levels, _):
         ranks = [level.ranks for level in levels.facts]
     assert ranks == sorted(ranks, reverse=True)
     assert (ranks[1], ranks[-1]) == (WORLD.size, 1)
 
 
+@pytest.mark.parametrize(
+    "A, block, smoothed",
+    [
+        (convection(240), 1, [False, False, True, True]),
+        (sp.kronsum(laplacian(120), 0.01 * laplacian(120), "csr"), 1, [True] * 3),
+        (sp.kronsum(0.01 * laplacian(120), laplacian(120), "csr"), 1, [True] * 3),
+        (elasticity(120, 60)[0], 2, [False, False, True]),
+        (flow(70), 3, [False] * 4),
+    ],
+    ids=["isotropic", "along x", "along y", "solid", "saddle point"],
+)
+def test_which_prolongators_are_smoothed(A, block, smoothed, monkeypatch):
+    monkeypatch.setattr(aggregation, "_LIGHT", 0)
+    with built(A, block, None) as (levels, _):
+        assert [P.smoothed for P in levels.prolongators][: len(smoothed)] == smoothed
+        assert not any(smoothed) or max(level.cycles for level in levels.facts) <= 4
+
+
 def model_cycle(levels, r, flexible, symmetric):
     """For matrices with no skew pairs of entries."""
-    (A, firsts, P, _), (coarse, _, _, steps) = levels[:2]
+    (A, firsts, P, _, smoothed), (coarse, _, _, steps, _) = levels[:2]
     owner, B = np.searchsorted(firsts, np.arange(len(r)), "right"), A.tocoo()
     B = sp.csc_matrix((B.data * (owner[B.row] == owner[B.col]), (B.row, B.col)))
     E = sp.diags(A.diagonal() * np.maximum(1, 0.5 + abs(A - B).sum(axis=1).A1 / abs(A.diagonal())))
@@ -156,7 +191,7 @@ def model_cycle(levels, r, flexible, symmetric):
             return np.linalg.solve(coarse.toarray(), r)
         return model_cycle(levels[1:], r, flexible, symmetric)
 
-    x = smooth(0 * r) if symmetric else 0 * r
+    x = smooth(0 * r) if symmetric or smoothed else 0 * r
     rc = P.T @ (r - A @ x)
     xc = below(rc)
     if steps == 2:
@@ -182,10 +217,29 @@ def test_the_cycle_is_that_of_a_model(name, flexible, symmetric, isa, coarsening
         Ps, As, firsts = zip(*whole_levels(coarsenings, levels.facts), strict=True)
         cycles = np.array([1] + [level.cycles for level in levels.facts])
     steps, firsts = cycles[1:] // cycles[:-1], [WORLD.allgather(own.start), *firsts]
-    model = list(zip([A, *As], firsts, [*Ps, None], steps, strict=True))
+    smoothed = [T.smoothed for T, _, _ in coarsenings]
+    model = list(zip([A, *As], firsts, [*Ps, None], steps, [*smoothed, None], strict=True))
     expected = model_cycle(model, v, flexible, symmetric)
     assert 2 in steps
     assert norm(np.concatenate(WORLD.allgather(z)) - expected) <= 1e-5 * norm(expected)
+
+
+@pytest.mark.parametrize("isa", native.supported)
+@pytest.mark.parametrize("symmetric", [False, True])
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_the_transposed_cycle_is_the_exact_transpose(
+    name, symmetric, isa, coarsenings, monkeypatch
+):
+    monkeypatch.setattr(native, "isa", isa)
+    n, usage = SYSTEMS[name][0].shape[0], Usage(symmetric=symmetric)
+    u, v = random(n), random(n)[::-1].copy()
+    with built(*SYSTEMS[name]) as (levels, own):
+        Mv, Mtu = np.empty((2, len(u[own])), u.dtype)
+        levels.apply(np.full_like(Mv, np.nan), Mtu, usage, True)  # which must leave no trace
+        levels.apply(u[own], Mtu, usage, True)
+        levels.apply(v[own], Mv, usage)
+    Mv, Mtu = (np.concatenate(WORLD.allgather(z)) for z in (Mv, Mtu))
+    assert abs(u @ Mv - Mtu @ v) <= 1e-9 * norm(u) * norm(Mv)
 
 
 @pytest.mark.parametrize(

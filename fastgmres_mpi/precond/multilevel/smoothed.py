@@ -1,0 +1,88 @@
+"""Smoothed aggregation (Vaněk, Mandel and Brezina 1996): its prolongator, and where that pays."""
+
+from typing import Any
+
+import numpy as np
+
+from ... import native
+from ...machine.collectives import totals
+from ...native import address
+from ...native.storage import noise
+from ...sparse.halo import Halo
+from ...sparse.rows import CSR
+from .equations import Equations
+from .galerkin import Groups, multiply
+from .prolongator import Prolongator, SparseProlongator, extended
+from .tentative import Tentative
+
+# The weight of the Jacobi step. The usual 4/3 is too little, as 1-norms overestimate the spectrum.
+_OMEGA = 1.6
+# A row keeps so many entries, so that the coarse matrices stay sparse.
+_MOST_ENTRIES, _LEAST_SHARE = 4, 0.1
+# Aggregates are poor from this constant of approximation on. It is about 1 for isotropic diffusion,
+# and 1.75 or more for a strong anisotropy.
+_POOR = 1.5
+# That is measured on this share of a rank's rows, or on at least so many.
+_WINDOW = 1 / 16, 8192
+# With more entries in a row than this, smoothing the finest level costs more than it saves.
+_WIDE = 10
+
+
+def smoothed(T: Tentative, fine: Equations, halo: Halo) -> Prolongator:
+    """Collective. Return (I - omega D^-1 A) T.
+
+    It is truncated only for constants, which scaling a row is enough to keep in its range.
+    """
+    near, (far, far_columns), A = T.matrix, T.far, fine.rows
+    columns, at = extended(T.columns, far_columns)
+    P = multiply(A.own, near, len(columns), A.ghost, CSR(far.starts, at[far.columns], far.values))
+    factors = -_OMEGA * fine.signs / np.maximum(fine.row_norms, fine.sizes)
+    most, unknowns = _MOST_ENTRIES if fine.modes is None else 0, fine.unknowns[1]
+    step = native.routine("jacobi_step", P.single)
+    limits = most, _LEAST_SHARE, address(unknowns), T.block
+    step(P.reference(), near.reference(), address(factors), *limits)
+    end, used = P.starts[-1], np.zeros(len(columns), bool)
+    used[P.columns[:end]] = True
+    P = CSR(P.starts, (np.cumsum(used, dtype=np.int32) - 1)[P.columns[:end]], P.values[:end].copy())
+    prolongator = SparseProlongator(P, columns[used], T.owned, halo, T.block)
+    prolongator.modes = T.modes
+    return prolongator
+
+
+def approximates_poorly(fine: Equations, aggregates: Groups, comm: Any) -> bool:
+    """Collective. Whether a constant on each aggregate is far from a smoothed random error.
+
+    That distance over the error's energy is the constant of the weak approximation property.
+    """
+    if fine.block > 1 or fine.modes is not None:
+        return False
+    A, n, constant = fine.rows.own, len(fine), 0.0
+    if n and len(A.values) <= _WIDE * n:
+        length = min(max(int(_WINDOW[0] * n), _WINDOW[1]), n)
+        rows = slice(first := (n - length) // 2, first + length)
+        sizes, of = fine.sizes[rows], aggregates.of[rows] + 1
+        error = np.resize(noise(), length).astype(A.values.dtype) / np.sqrt(sizes)
+        relax = native.routine("relax_window", A.single)
+        energy = relax(A.reference(), address(fine.diagonal), first, length, address(error))
+        groups = Groups(of, int(of.max()) + 1)
+        means = groups.sums(sizes * error)[of] / groups.sums(sizes)[of] * (of > 0)
+        distance = float(np.sum(sizes * np.abs(error - means) ** 2))
+        constant = min(distance / energy, 2 * _POOR) if 0 < energy < np.inf else 0
+    weighted, size = totals(comm, n * constant, n)
+    return weighted > _POOR * size
+
+
+def is_saddle_point(equations: Equations, comm: Any) -> bool:
+    """Collective. Whether the unknowns at a node are coupled as a pressure is to a velocity.
+
+    Plain aggregation scales a pressure's stabilisation as each coarser mesh needs, and smoothed
+    aggregation does not.
+    """
+    if equations.block == 1 or equations.modes is not None:
+        return False
+    A, n = equations.rows.own, np.int64(len(equations))
+    i, j, unknown = A.row_indices(), A.columns, equations.unknowns[1]
+    scaled = A.values / equations.diagonal[i] * (unknown[i] != unknown[j])
+    keys, mirrored = i * n + j, j * n + i
+    at = np.searchsorted(keys, mirrored).clip(max=len(keys) - 1)
+    return totals(comm, np.sum(scaled * scaled[at] * (keys[at] == mirrored)).real)[0] < 0
