@@ -1,7 +1,7 @@
 """How the command line watches, stops, saves and resumes a solve."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
@@ -20,6 +20,10 @@ class Snapshot:
     deflation_count: int
     deflation: Iterable[NDArray]
     """Read once and in order, on all ranks together. Each array may overwrite the last."""
+
+    def mapped(self, move: Callable[[NDArray], NDArray]) -> "Snapshot":
+        """Return it with its rows in another order."""
+        return Snapshot(move(self.x), self.pc, self.deflation_count, map(move, self.deflation))
 
 
 class Hooks:

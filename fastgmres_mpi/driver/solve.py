@@ -19,6 +19,8 @@ from ..auto.structure import Structure
 from ..errors import InputError, on_all_ranks
 from ..krylov.records import Ending, Step
 from ..notes import Note
+from ..partition.policy import reordered
+from ..partition.reordering import Reordering
 from ..petsc import compat, pcs, registry, vectors
 from ..petsc.residuals import Residuals
 from ..precond.multilevel.multigrid import Multigrid
@@ -46,6 +48,8 @@ class Driver:
         self._residuals = Residuals(A)
         self.notes: list[Note] = []
         """Of the last solve."""
+        self._reordered: tuple[Reordering, Note] | None = None
+        self._may_reorder = False
         try:
             self._configure(pc, rtol, atol, max_it, settings)
         except BaseException:
@@ -54,6 +58,8 @@ class Driver:
 
     def destroy(self) -> None:
         self._ksp.destroy()
+        if self._reordered:
+            self._reordered[0].A.destroy()
 
     def solve(
         self,
@@ -65,7 +71,30 @@ class Driver:
         ritz_values: bool = False,
     ) -> Result:
         """x holds the guess, and then the best solution found."""
-        ksp, hooks, began = self._ksp, hooks or Hooks(), time.perf_counter()
+        hooks, began = hooks or Hooks(), time.perf_counter()
+        if self._may_reorder:
+            self._may_reorder, self._reordered = False, reordered(self._A)
+            if self._reordered:
+                self._ksp.setOperators(A := self._reordered[0].A)
+                self._residuals = Residuals(A)
+        if not self._reordered:
+            return self._solve(b, x, hooks, resume, ritz_values, began)
+        order = self._reordered[0]
+        resume = resume and resume.mapped(order.forward)
+        with order.system(b, x) as system:
+            result = self._solve(*system, hooks, resume, ritz_values, began)
+        return dataclasses.replace(result, x=x)
+
+    def _solve(
+        self,
+        b: PETSc.Vec,
+        x: PETSc.Vec,
+        hooks: Hooks,
+        resume: Snapshot | None,
+        ritz_values: bool,
+        began: float,
+    ) -> Result:
+        ksp = self._ksp
         selector, (rtol, atol, divtol, max_it) = self._selector, ksp.getTolerances()
         if resume:
             vectors.write(resume.x, x)
@@ -114,6 +143,7 @@ class Driver:
         ours = PythonPC.preconditioner_of(ksp.getPC())
         levels = [M.levels for _, M in (ours.walk() if ours else ()) if isinstance(M, Multigrid)]
         self.notes = [*(selector.notes if selector else []), *goal.notes]
+        self.notes += self._reordered[1:] if self._reordered else []
         return Result(
             x=x,
             converged=reason.startswith("CONVERGED"),
@@ -145,6 +175,8 @@ class Driver:
             if database.getString(name, value).lower() != value:
                 raise InputError(f"-{name} can only be {value} here, so that rtol is on b - A x")
         self._pc = kind = database.getString("pc_type", pc)
+        # Any other preconditioner is one that the user has chosen for the rows as they are.
+        self._may_reorder = kind in ("auto", "multilevel")
         # PETSc's own LU doesn't pivot. It serves a user who has options for it.
         if pc == "lu" and not any(
             n.startswith(("pc_type", "pc_factor")) for n in database.getAll()
@@ -206,7 +238,8 @@ class Driver:
         if hooks.saves:
             workspace = self._engine.workspace
             x, directions = workspace.iterates.best, workspace.deflation_vectors()
-            hooks.save(Snapshot(x, self._chosen, *directions))
+            snapshot = Snapshot(x, self._chosen, *directions)
+            hooks.save(snapshot.mapped(self._reordered[0].back) if self._reordered else snapshot)
 
 
 def _close_gap(history: list[float], steps: list[Step]) -> None:

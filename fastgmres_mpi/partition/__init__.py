@@ -1,0 +1,1 @@
+"""Deals a poorly numbered system out to the ranks again, and keeps the way back."""
