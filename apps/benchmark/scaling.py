@@ -1,182 +1,96 @@
-"""Measures the time for each product, fits a cost model to it, and projects to large machines.
+"""Measures weak and strong scaling under a virtual clock, on a machine with few cores.
 
-    mpiexec -n N python apps/benchmark/scaling.py measure LABEL RUNS.jsonl     (appends)
-    python apps/benchmark/scaling.py model RUNS.jsonl
+    python apps/benchmark/scaling.py run RUNS.jsonl --ranks 1 8 64 --each 27000     (appends)
+    python apps/benchmark/scaling.py run RUNS.jsonl --ranks 1 8 64 --total 1000000
+    python apps/benchmark/scaling.py show RUNS.jsonl [--picture FILE]
 
-The model of the time for one product, with r rows on each rank, is
-
-    (a + b m) r  +  c  +  QR  +  halo  +  reductions * latency  +  bytes / bandwidth
-
-where m counts the outer vectors read for each product. The replicated QR is timed, and the
-network's terms are measured apart from any solve. Only a, b and c are fitted, and only to the
-runs whose allreduce took under 20 microseconds, so that the slower networks check the model.
+It needs mpicc, and a PETSc with hypre. On a real cluster, run `scaling_case.py` under its launcher.
 """
 
+import argparse
 import json
-import math
-import statistics
+import subprocess
 import sys
-import time
-from unittest.mock import patch
+import tempfile
+from collections import defaultdict
+from pathlib import Path
 
-import numpy as np
-from scipy.optimize import nnls
-
-OURS, PEERS = (
-    "fastgmres",
-    {"bcgs": (2, 2.0), "pgmres": (1, 1.0)},
-)  # products a step, reductions each
-SIDES = 45, 64, 128, 256, 400
-
-# The projected machine. An allreduce takes 2 log2(P) hops and moves its message twice.
-HOP_SECONDS, BYTES_A_SECOND = 2e-6, 1e9
+HERE = Path(__file__).parent
 
 
-def median_time(comm, work, repeat=3):
-    times = []
-    for _ in range(repeat):
-        comm.Barrier()
-        began = time.perf_counter()
-        work()
-        times.append(max(comm.allgather(time.perf_counter() - began)))
-    return statistics.median(times)
+def launch(ranks, arguments, hop=2e-6):
+    """Run `scaling_case.py` under the clock, and return its records."""
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder) / "virtual_clock.so"
+        build = ["mpicc", "-O2", "-shared", "-fPIC", HERE / "virtual_clock.c", "-lm", "-o", library]
+        subprocess.run(build, check=True)
+        command = ["mpiexec", "-n", str(ranks), "--bind-to", "none", "env"]
+        command += [f"LD_PRELOAD={library}", f"VIRTUAL_CLOCK_HOP={hop}"]
+        command += [sys.executable, "-m", "mpi4py", HERE / "scaling_case.py", *arguments]
+        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return [json.loads(line) for line in output.splitlines()]
 
 
-def network(comm):
-    if comm.size == 1:
-        return {"latency": 0.0, "byte": 0.0, "halo": 0.0}
-    small, large = np.zeros((2, 4), "f"), np.zeros((2, 2**15), "f")
-    after, before = (comm.rank + 1) % comm.size, (comm.rank - 1) % comm.size
-
-    def each(call):
-        return median_time(comm, lambda: [call() for _ in range(200)]) / 200
-
-    latency = each(lambda: comm.Allreduce(*small))
-    byte = max(each(lambda: comm.Allreduce(*large)) - latency, 0) / large[0].nbytes
-    halo = each(lambda: comm.Sendrecv(large[0, :256], after, 0, large[1, :256], before))
-    return {"latency": latency, "byte": byte, "halo": halo}
+def run(args, rest):
+    kind, size = ("weak", args.each) if args.each else ("strong", args.total)
+    for ranks in args.ranks:
+        rows = size * ranks if args.each else size
+        records = launch(ranks, [str(rows), *rest], args.hop)
+        with open(args.runs, "a") as runs:
+            for record in records:
+                print(json.dumps({"scaling": f"{kind}, {size:,} rows"} | record), file=runs)
 
 
-def time_ours(comm, A, b):
-    from fastgmres_mpi import solve
-    from fastgmres_mpi.machine.reductions import Reducer
-    from fastgmres_mpi.native.qr import GrowingQR
-
-    spent, plain_sum, plain_extend = {"bytes": 0, "qr": 0.0}, Reducer.sum, GrowingQR.extend
-
-    def weighed_sum(*arguments):
-        spent["bytes"] += (total := plain_sum(*arguments)).nbytes
-        return total
-
-    def timed_extend(*arguments):
-        began = time.perf_counter()
-        plain_extend(*arguments)
-        spent["qr"] += time.perf_counter() - began
-
-    spent["seconds"] = median_time(comm, lambda: solve(A, b, pc="none"))
-    with patch.object(Reducer, "sum", weighed_sum), patch.object(GrowingQR, "extend", timed_extend):
-        result = solve(A, b, pc="none")
-    spent |= {"reductions": result.reductions, "m": result.outer_iterations**2 / 2}
-    return {name: total / result.matvecs for name, total in spent.items()}
+def show(args, _):
+    panels = defaultdict(lambda: defaultdict(dict))
+    for record in map(json.loads, Path(args.runs).read_text().splitlines()):
+        title = f"{record['problem']}: {record['scaling']}"
+        panels[title][record["solver"]][record["ranks"]] = record
+    for title, curves in panels.items():
+        print(f"\n| {title} | " + " | ".join(curves) + " |\n" + "| --- " * (len(curves) + 1) + "|")
+        for ranks in sorted(set().union(*curves.values())):
+            cells = (cell(curve.get(ranks)) for curve in curves.values())
+            print(f"| {ranks} | " + " | ".join(cells) + " |")
+    if args.picture:
+        draw(panels, args.picture)
 
 
-def time_peer(comm, A, b, name):
-    from petsc4py import PETSc
-
-    ksp, x = PETSc.KSP().create(comm), b.duplicate()
-    ksp.setOperators(A)
-    ksp.setType(name)
-    ksp.getPC().setType("none")
-    ksp.setTolerances(rtol=1e-30, divtol=1e30, max_it=150)
-    seconds = median_time(comm, lambda: ksp.solve(b, x))
-    products = ksp.getIterationNumber() * PEERS[name][0]
-    ksp.destroy()
-    return {
-        "seconds": seconds / products,
-        "reductions": PEERS[name][1],
-        "bytes": 0,
-        "m": 0,
-        "qr": 0,
-    }
+def cell(record):
+    if not (record and record["converged"]):
+        return "failed" if record else ""
+    return f"{record['seconds']:.3f} ({record['iterations']})"
 
 
-def measure(label, path):
-    from mpi4py import MPI
+def draw(panels, path):
+    from matplotlib.figure import Figure
 
-    from fastgmres_mpi import problems
-    from fastgmres_mpi.petsc import assembly
-
-    comm = MPI.COMM_WORLD
-    net = network(comm)
-    for side in SIDES:
-        system = problems.build(f"recirculating:{side}", comm)
-        A = assembly.matrix_from_rows(system.rows, system.n, comm)
-        b = assembly.vector_from_rows(problems.random_vector(*A.getOwnershipRange()), A)
-        runs = {OURS: time_ours(comm, A, b)} | {name: time_peer(comm, A, b, name) for name in PEERS}
-        where = {"label": label, "ranks": comm.size, "rows": system.n / comm.size, **net}
-        if comm.rank == 0:
-            with open(path, "a") as file:
-                file.writelines(
-                    json.dumps({"method": m, **where, **run}) + "\n" for m, run in runs.items()
-                )
-
-
-def features(run):
-    return np.array([run["rows"], run["rows"] * run["m"], 1.0])
-
-
-def terms(run, fit):
-    stream, outer, fixed = fit * features(run)
-    reducing = run["reductions"] * run["latency"]
-    if run["method"] == "pgmres":  # it hides its reduction behind a product
-        reducing = max(reducing - stream / 3, 0)
-    return {
-        "rows": stream + outer,
-        "QR": run["qr"],
-        "fixed": fixed,
-        "halo": run["halo"],
-        "latency": reducing,
-        "bytes": run["bytes"] * run["byte"],
-    }
-
-
-def model(path):
-    with open(path) as file:
-        runs = [json.loads(line) for line in file]
-    methods, fits = [OURS, *PEERS], {}
-    for method in methods:
-        fast = [run for run in runs if run["method"] == method and run["latency"] < 20e-6]
-        relative = [features(run) / run["seconds"] for run in fast]
-        known = [sum(terms(run, np.zeros(3)).values()) / run["seconds"] for run in fast]
-        fits[method] = nnls(np.array(relative), 1 - np.array(known))[0]
-        print(f"{method}: a, b, c =", ", ".join(f"{1e9 * c:.3g}" for c in fits[method]), "ns")
-
-    print("\nMeasured (modelled) microseconds a product\n")
-    print("| Run | Allreduce | Rows a rank |", " | ".join(methods), "|")
-    for at in range(0, len(runs), len(methods)):
-        first, cells = runs[at], []
-        for run in runs[at : at + len(methods)]:
-            modelled = sum(terms(run, fits[run["method"]]).values())
-            cells.append(f"{1e6 * run['seconds']:.0f} ({1e6 * modelled:.0f})")
-        where = f"| {first['label']} | {1e6 * first['latency']:.0f} | {first['rows']:.0f} |"
-        print(where, " | ".join(cells), "|")
-
-    print("\nProjected microseconds a product\n")
-    print("| Ranks | Rows a rank |", " | ".join(methods), "| Of ours |")
-    latest = {(run["method"], run["rows"]): run for run in runs if run["ranks"] > 1}
-    sizes = sorted({rows for _, rows in latest})
-    for ranks in (1000, 100_000):
-        latency = 2 * math.log2(ranks) * HOP_SECONDS
-        machine = {"latency": latency, "byte": 2 / BYTES_A_SECOND, "halo": 2 * HOP_SECONDS}
-        for rows in sizes[::2]:
-            parts = [terms(latest[method, rows] | machine, fits[method]) for method in methods]
-            totals = " | ".join(f"{1e6 * sum(part.values()):.0f}" for part in parts)
-            ours = ", ".join(f"{name} {1e6 * t:.1f}" for name, t in parts[0].items())
-            print(f"| {ranks} | {rows:.0f} | {totals} | {ours} |")
+    figure = Figure(figsize=(3.6 * len(panels), 3.4), layout="constrained")
+    for k, (title, curves) in enumerate(panels.items()):
+        axes = figure.add_subplot(1, len(panels), k + 1)
+        for solver, curve in curves.items():
+            points = sorted((ranks, r["seconds"]) for ranks, r in curve.items() if r["converged"])
+            axes.loglog(*zip(*points, strict=True), "o-", label=solver)
+        ticks = sorted(set().union(*curves.values()))
+        axes.set(title=title, xlabel="ranks, on a simulated network", ylabel="seconds")
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.set_xticks([], minor=True)
+    figure.axes[0].legend()
+    figure.savefig(path, dpi=100)
 
 
 if __name__ == "__main__":
-    commands = {("measure", 4): measure, ("model", 3): model}
-    if len(sys.argv) < 2 or (sys.argv[1], len(sys.argv)) not in commands:
-        sys.exit(__doc__)
-    commands[sys.argv[1], len(sys.argv)](*sys.argv[2:])
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    commands = parser.add_subparsers(required=True)
+    runner = commands.add_parser("run", help="further arguments go to scaling_case.py")
+    runner.add_argument("--ranks", type=int, nargs="+", required=True)
+    runner.add_argument("--hop", type=float, default=2e-6, help="the latency, in seconds")
+    sizes = runner.add_mutually_exclusive_group(required=True)
+    sizes.add_argument("--each", type=int, help="rows on each rank, for weak scaling")
+    sizes.add_argument("--total", type=int, help="rows in all, for strong scaling")
+    shower = commands.add_parser("show")
+    shower.add_argument("--picture")
+    for command, action in ((runner, run), (shower, show)):
+        command.add_argument("runs")
+        command.set_defaults(action=action)
+    args, rest = parser.parse_known_args()
+    args.action(args, rest)

@@ -1,0 +1,56 @@
+"""What only more ranks than the MPI suite has can show."""
+
+import json
+import shutil
+import sys
+
+import pytest
+from commands import ROOT, command, run
+
+# On a line of ranks, with so few rows each that they must merge.
+MERGES = """
+import json, sys
+sys.path.insert(0, sys.argv[1])
+import systems as s
+import fastgmres_mpi
+from fastgmres_mpi.precond.multilevel import agglomeration, aggregation
+
+agglomeration._SERIAL_NONZEROS, agglomeration._LEAST_ROWS = 0, 400
+hosts, assign = [], aggregation.assign
+
+def recorded(*arguments):
+    hosts.append((ownership := assign(*arguments)).first // agglomeration.STRIDE)
+    return ownership
+
+aggregation.assign = recorded
+A, b = s.convection(100), s.random(100**2)
+result = fastgmres_mpi.solve(A, b, pc="multilevel", comm=s.WORLD)
+assert s.norm(b - A @ result.x) <= 1e-6 * s.norm(b)
+if everyone := s.WORLD.gather(hosts[0]):
+    print(json.dumps([everyone, result.levels[1]["ranks"], result.outer_iterations]))
+"""
+
+
+def test_ranks_merge_with_their_neighbours():
+    done = run(command(ROOT / "tests", ranks=8, program=("-m", "mpi4py", "-c", MERGES)))
+    hosts, ranks, cycles = json.loads(done.stdout)
+    assert all(abs(host - rank) <= 1 and hosts[host] == host for rank, host in enumerate(hosts))
+    assert ranks == len(set(hosts)) <= 5
+    assert cycles <= 16
+
+
+@pytest.mark.skipif(not shutil.which("mpicc"), reason="the virtual clock needs mpicc")
+def test_the_set_up_costs_a_rank_no_more_on_more_ranks(tmp_path):
+    runs = tmp_path / "runs.jsonl"
+    words = "run", runs, "--total", 640_000, "--ranks", 2, 8, "--problems", "swirl"
+    solvers = "--solvers", "auto", "multilevel", "fastgmres-ilu"
+    done = run([sys.executable, ROOT / "apps/benchmark/scaling.py", *words, *solvers], timeout=300)
+    assert done.returncode == 0, done.stderr
+    records = {(r["solver"], r["ranks"]): r for r in map(json.loads, runs.read_text().splitlines())}
+    for (solver, ranks), record in records.items():
+        set_up, few = record["set_up"], records[solver, 2]["set_up"]
+        assert record["converged"] and record["solve"]["collectives"] > 0
+        assert set_up["collectives"] <= 1.3 * few["collectives"]
+        # PETSc gathers an integer from each rank for a new vector, and the survey makes two.
+        assert set_up["dense"] <= (2 if solver == "auto" else 0) and record["solve"]["dense"] == 0
+        assert set_up["bytes"] <= 1.3 * few["bytes"] + 8 * set_up["dense"] * ranks
