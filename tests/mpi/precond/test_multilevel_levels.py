@@ -17,6 +17,7 @@ from fastgmres_mpi.precond.multilevel import (
     blocks,
     hierarchy,
     prolongator,
+    smoother,
 )
 from fastgmres_mpi.sparse.rows import CSR
 
@@ -175,8 +176,17 @@ def test_which_prolongators_are_smoothed(A, block, smoothed, monkeypatch):
         assert not any(smoothed) or max(level.cycles for level in levels.facts) <= 4
 
 
+def without_skew_pairs(pivots):
+    """The model leaves out the enlargement of pivots for those, which a smoothed level may have."""
+
+    def plain(equations):
+        equations.mixed_signs = False
+        return pivots(equations)
+
+    return plain
+
+
 def model_cycle(levels, r, flexible, symmetric):
-    """For matrices with no skew pairs of entries."""
     (A, firsts, P, _, smoothed), (coarse, _, _, steps, _) = levels[:2]
     owner, B = np.searchsorted(firsts, np.arange(len(r)), "right"), A.tocoo()
     B = sp.csc_matrix((B.data * (owner[B.row] == owner[B.col]), (B.row, B.col)))
@@ -207,6 +217,7 @@ def model_cycle(levels, r, flexible, symmetric):
 @pytest.mark.parametrize("name", ["stencil", "shuffled"])
 def test_the_cycle_is_that_of_a_model(name, flexible, symmetric, isa, coarsenings, monkeypatch):
     monkeypatch.setattr(native, "isa", isa)
+    monkeypatch.setattr(smoother, "_pivots", without_skew_pairs(smoother._pivots))
     A = SYSTEMS[name][0]
     v = random(A.shape[0])
     with built(A, 1, None) as (levels, own):
