@@ -39,13 +39,12 @@ def zeros(count: int, dtype: DTypeLike, huge_pages: bool = True, whole: bool = F
         return array
     spare = _HUGE_PAGE if huge_pages and size >= _HUGE_BYTES else 0
     pages = mmap.mmap(-1, size + spare, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-    raw = np.frombuffer(pages, np.uint8)
-    if not spare:
-        return raw.view(dtype)
-    with suppress(AttributeError, OSError):
-        pages.madvise(mmap.MADV_HUGEPAGE)
-    # Aligned alike, the ranks fault their pages in the same steps, and not each in turn.
-    return raw[-raw.ctypes.data % spare :][:size].view(dtype)
+    # Aligned alike, the ranks fault huge pages in the same steps, and not each in turn.
+    skip = spare and -np.frombuffer(pages, np.uint8).ctypes.data % spare
+    if spare:
+        with suppress(AttributeError, OSError):
+            pages.madvise(mmap.MADV_HUGEPAGE, skip, size)
+    return np.frombuffer(pages, dtype, count, skip)
 
 
 def block(rows: int, length: int, dtype: DTypeLike) -> NDArray:
