@@ -202,7 +202,7 @@ def model_cycle(levels, r, flexible, symmetric):
         return model_cycle(levels[1:], r, flexible, symmetric)
 
     x = smooth(0 * r) if symmetric or smoothed else 0 * r
-    rc = P.T @ (r - A @ x)
+    rc = P.conj().T @ (r - A @ x)
     xc = below(rc)
     if steps == 2:
         Z = np.stack([xc, below(rc - coarse @ xc)], axis=1)
