@@ -58,18 +58,20 @@ def test_forward_and_transposed_solves_each_keep_a_copy(side, pc, monkeypatch):
     assert len(packs) == 4
 
 
-def test_packing_leaves_a_reused_factorisation_alone():
-    def applied():
+def test_packing_leaves_a_reused_factorisation_as_gmres_does():
+    results = []
+    for kind in ("gmres", None):
+        ksp = make_ksp(mat := to_mat(A), "right", "bjacobi")
+        if kind:
+            ksp.setType(kind)
+        systems.run_any(ksp, B)
+        ksp.getPC().setReusePreconditioner(True)
+        mat.shift(1e-3)
+        systems.run_any(ksp, B)
         ksp.getPC().apply(systems.to_vec(B, mat), z := mat.createVecRight())
-        return systems.whole(z)
-
-    ksp = make_ksp(mat := to_mat(A), "right", "bjacobi")
-    run(ksp, B)
-    before = applied()
-    ksp.getPC().setReusePreconditioner(True)
-    mat.shift(1e-3)
-    assert packed_steps(run(ksp, B))
-    assert np.array_equal(applied(), before)
+        results.append(systems.whole(z))
+    assert packed_steps(ksp.getPythonContext())
+    assert np.array_equal(*results)
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1e100])

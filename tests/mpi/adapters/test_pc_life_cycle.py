@@ -7,6 +7,8 @@ import systems as s
 from petsc4py import PETSc
 from systems import convection, laplacian, overwrite, poisson, random, steps_to_solve
 
+from fastgmres_mpi.adapters.pc import PythonPC
+
 PCS = "Multilevel", "Auto"
 each_pc = pytest.mark.parametrize("name", PCS)
 each_ksp = pytest.mark.parametrize("kind", ["fastgmres", "gmres", "fgmres"])
@@ -139,6 +141,9 @@ def test_entries_that_are_eliminated_make_a_new_pattern(name):
     mat.axpy(1, s.to_mat(A), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN)
     s.eliminate_zeros(mat)
     new = make_ksp(s.to_mat(A), name)
+    if name == "Auto":  # which begins with its earlier choice
+        earlier = PythonPC.preconditioner_of(ksp.getPC()).current.name
+        PythonPC.preconditioner_of(new.getPC()).preferred = earlier
     assert steps_to_solve(ksp, A) == steps_to_solve(new, A)
     for each in (ksp, new):
         each.destroy()
@@ -152,6 +157,7 @@ def test_a_failed_solve_with_a_lagged_preconditioner_leaves_no_trace(pc, seed):
     ksp = s.make_ksp(mat := s.to_mat(A), "left", pc, ksp_max_it=12)
     s.run(ksp, b)
     ksp.getPC().setReusePreconditioner(True)
+    applied(ksp)  # only then does block Jacobi tell its blocks
     mat.diagonalScale(s.to_vec(scales, mat))
     assert s.run(ksp, b).reason < 0
     ksp.getPC().setReusePreconditioner(False)
