@@ -85,7 +85,7 @@ def one_level(A, b, rows, entries):
             yield "ilu", rows, entries, seconds
             yield "one_level", rows, entries, timed(M.apply, b, x, repeat=20)
         pc = M.petsc_pc
-        packing = Packing(copy_for(pc, pcs.inner_pc(pc)), Reducer(COMM), read * entries)
+        packing = Packing(copy_for(pc, pcs.inner_pc(pc)), Reducer(COMM), read * entries, False)
         for kind in (packs, "repack"):
             yield kind, rows, read * entries, timed(packing.update, A, pc, apply, False, np.inf)
         packing.free()
