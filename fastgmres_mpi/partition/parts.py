@@ -1,7 +1,7 @@
 """A graph partition for the cost of a few dozen products.
 
 Clusters grow from random rows on all ranks at once. Rank 0 bisects the small graph between them.
-ParMETIS and PT-Scotch cut fewer entries, but cost more than the solve, and many PETScs lack them.
+It needs neither ParMETIS nor PT-Scotch, which many builds of PETSc lack.
 """
 
 from typing import Any

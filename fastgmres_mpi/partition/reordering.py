@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..petsc import vectors
+from ..petsc.assembly import matrix_from_rows, vector_from_rows
 from ..sparse.halo import Routes
 from ..sparse.rows import Rows
 
@@ -42,7 +43,9 @@ class Reordering:
         columns[outside] = Routes(comm, ghosts, ranges).ghost_values(final)[which]
         M = sp.csr_matrix((M.data, columns, M.indptr), M.shape)
         M.sort_indices()
-        self.A = _matrix(M, A)
+        self.A = matrix_from_rows(M, size, A.getComm().tompi4py())
+        if A.getBlockSize() > 1:
+            self.A.setBlockSize(A.getBlockSize())
         self._copy_null_spaces(A)
 
     def forward(self, values: NDArray) -> NDArray:
@@ -67,9 +70,7 @@ class Reordering:
                 copy.destroy()
 
     def _vector(self, v: PETSc.Vec) -> PETSc.Vec:
-        copy = self.A.createVecLeft()
-        vectors.write(self.forward(vectors.local(v)), copy)
-        return copy
+        return vector_from_rows(self.forward(vectors.local(v)), self.A)
 
     def _moved(self, rows: Rows, indices: NDArray, size: int) -> Any:
         """Return the rows that arrive. `indices` are the new ones of the own and ghost columns."""
@@ -102,12 +103,3 @@ def _numbered(comm: Any, parts: NDArray, leaving: NDArray) -> tuple[NDArray, NDA
     shifts = ranges[:-1] + through - np.cumsum(counts)
     indices[leaving] = np.arange(len(parts)) + np.repeat(shifts, counts)
     return indices, ranges
-
-
-def _matrix(M: Any, like: PETSc.Mat) -> PETSc.Mat:
-    starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (M.indptr, M.indices))
-    csr = starts, columns, M.data.astype(PETSc.ScalarType, copy=False)
-    A = PETSc.Mat().createAIJ((M.shape, M.shape), csr=csr, comm=like.getComm())
-    if like.getBlockSize() > 1:
-        A.setBlockSize(like.getBlockSize())
-    return A
