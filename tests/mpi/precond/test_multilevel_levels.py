@@ -146,7 +146,7 @@ def test_the_coarse_space_holds_the_near_null_space(coarsenings):
             expected = modes * kept[:, None]
             if T.smoothed:
                 expected -= (1.6 / np.where(sums, sums, 1))[:, None] * (A @ expected)
-            assert kept.mean() > 0.6
+            assert kept.mean() > 0.8
             assert np.allclose(P @ coarse, expected, atol=1e-9 * abs(modes).max())
             modes, A = coarse, next_A
 
