@@ -60,7 +60,7 @@ class PairwiseAggregation:
     ) -> Prolongator | None:
         depth, self._depth = self._depth, self._depth + 1
         light = depth > 0 and not self._smooths and facts.nonzeros < _LIGHT * facts.ranks
-        density = facts.nonzeros / facts.rows
+        density = facts.nonzeros / max(facts.rows, 1)
         if not self._deep and (light or depth == _PLAIN_LEVELS):
             self._deep, density = True, _WIDENING * density
             self._smooths = not is_saddle_point(equations, halo.comm)
@@ -112,6 +112,7 @@ def aggregate(
     ghost, count = graph.rows.ghost, pieces.count
     cut = (np.abs(ghost.values) / graph.sizes[ghost.row_indices()]).sum() * equations.block
     rows, cut, coarse, ranks = totals(comm, len(equations), cut, width * count, count > 0)
+    rows = max(rows, 1)  # a matrix may be empty
     if cut <= _CUT * rows or target.shrink * coarse <= rows:
         ownership = assign(halo, count, coarse, density, ranks)
         return Aggregates(pieces, ownership.first + np.arange(count), ownership), coarse / rows

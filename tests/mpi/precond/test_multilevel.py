@@ -342,3 +342,13 @@ def test_conductors_that_span_ranks_take_few_cycles(side):
     W = sp.csr_matrix((weights, (links.row, links.col)), links.shape)
     A = sp.csr_matrix(sp.diags((W + W.T).sum(axis=1).A1 + (x[0] < 1 / side)) - W - W.T)
     assert steps_to_solve(make_ksp(s.to_mat(A), ksp_rtol=1e-7), A) <= 20
+
+
+def test_a_matrix_without_rows_is_set_up():
+    mat = PETSc.Mat().createAIJ((0, 0), nnz=0, comm=WORLD)
+    mat.assemble()
+    pc = PETSc.PC().createPython(fastgmres_mpi.Multilevel(), comm=WORLD)
+    pc.setOperators(mat)
+    pc.setUp()
+    pc.apply(*mat.createVecs())
+    assert [level["rows"] for level in PythonPC.preconditioner_of(pc).levels] == [0]
