@@ -12,15 +12,20 @@ from .source import Source
 @dataclass(frozen=True)
 class Request:
     role: str
-    """What is wanted: "A", "b", "x0", or "any" for a conversion."""
+    """What is wanted: "A", "b", "x0", the name of a hint, or "any" for a conversion."""
     variable: str | None = None
     petsc_scalar: str | None = None
     length: int | None = None
     """Of the vectors that are wanted."""
 
     @property
+    def is_extra(self) -> bool:
+        """Whether it is something that goes with a matrix."""
+        return self.role not in ("A", "any")
+
+    @property
     def vectors(self) -> bool:
-        return self.role in ("b", "x0")
+        return self.role in ("b", "x0", "fields", "coordinates")
 
 
 class Piece(NamedTuple):
@@ -59,6 +64,8 @@ class Table:
     cells: list[list[str]]
     """The rows as they are spelt: at least the first."""
     notes: list[str]
+    commented: bool = False
+    """Whether the headings are the words of a comment, which may as well be prose."""
 
 
 @dataclass

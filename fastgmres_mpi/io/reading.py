@@ -70,7 +70,7 @@ def read_vectors(
 ) -> tuple[np.ndarray, list[str]]:
     """Rows start to stop of vectors of length n, as columns, and notes for the user.
 
-    The ranks' ranges must follow one another. `role`, "b" or "x0", chooses in a file with both.
+    The ranks' ranges must follow one another. `role`, such as "b", chooses in a file of several.
     """
     starts, stops = zip(*comm.allgather((int(start), int(stop))), strict=True)
     if (*starts, n) != (0, *stops):
@@ -83,6 +83,33 @@ def read_vectors(
     except InputError as error:  # a skipped line may explain a wrong size
         remarks = (note.removeprefix(f"{source.name}: ") for note in contents.notes)
         raise InputError("; ".join([str(error), *remarks])) from None
+
+
+def read_coordinates(path: str, comm: Any, petsc_scalar: str | None) -> tuple[Any, list[str]]:
+    """An even share of the rows of a table, and notes for the user."""
+    source, contents = formats.load(path, Request("coordinates", None, petsc_scalar), comm)
+    rows, columns = contents.main.shape
+    if columns not in (2, 3):
+        raise source.error(
+            f"coordinates must have a row for each node, and 2 or 3 columns, but it is {rows} x "
+            f"{columns}"
+        )
+    source.check_size((rows, columns), rows * columns)
+    bounds = [rows * rank // comm.size for rank in range(comm.size + 1)]
+    return distribute.dense_rows(contents.main, bounds, private(comm)), contents.notes
+
+
+def read_gradient(
+    path: str, comm: Any, n: int, start: int, petsc_scalar: str | None
+) -> tuple[Any, list[str]]:
+    """A matrix of n rows, from this rank's `start` to the next one's, and notes for the user."""
+    source, contents = formats.load(path, Request("gradient", None, petsc_scalar), comm)
+    rows, columns = contents.main.shape
+    if rows != n:
+        raise source.error(
+            f"gradient must have a row for each of the {n} rows of A, but it is {rows} x {columns}"
+        )
+    return _sparse(source, contents.main, [*comm.allgather(int(start)), n], comm), contents.notes
 
 
 def read_whole(

@@ -21,6 +21,7 @@ from . import (
     matrix_market,
     numpy_files,
     petsc_binary,
+    scripts,
     table,
 )
 
@@ -32,8 +33,9 @@ _READERS: dict[str, Callable[[Source, Request, Any], Contents]] = {
     "MATLAB 7.3": matlab.read_v73,
     "PETSc": petsc_binary.read,
     "npy": numpy_files.read_npy,
-    "MATLAB script": dumps.read_matlab_script,
-    "PETSc text": dumps.read_petsc_rows,
+    "MATLAB script": scripts.read_matlab,
+    "Octave": scripts.read_octave,
+    "printed rows": dumps.read_rows,
     "hypre": dumps.read_hypre,
     "text": table.read,
 }
@@ -51,7 +53,6 @@ _IMPOSTORS = {
     rb"version https://git-lfs": "a Git LFS pointer (run 'git lfs pull')",
     rb"\x80[\x02-\x05]": "a Python pickle (never loaded)",
     rb"\x89HDF": "an HDF5 file that MATLAB did not write",
-    rb"# Created by Octave": "Octave's text format (save it with -v7)",
     rb"\x28\xb5\x2f\xfd": "compressed with zstd (unpack it first)",
     rb"\xd0\xcf\x11\xe0": "a spreadsheet (save the sheet as CSV)",
     rb"MATLAB \d": "a truncated or damaged MATLAB file",
@@ -89,9 +90,11 @@ def _recognise(source: Source, head: bytes) -> str:
         )
     if re.search(r"[\0-\x08]", text):
         raise source.error(f"not a matrix or vector in a known format ({_KNOWN})")
-    if dumps.PETSC_ROWS.search(text):
-        return "PETSc text"
-    if dumps.MATLAB_SCRIPT.search(text):
+    if scripts.OCTAVE.search(text):
+        return "Octave"
+    if dumps.PRINTED_ROWS.search(text):
+        return "printed rows"
+    if scripts.MATLAB.search(text):
         return "MATLAB script"
     return "hypre" if dumps.is_hypre(source.name, text) else "text"
 
@@ -108,7 +111,8 @@ def _read(source: Source, request: Request, comm: Any = ALONE, depth: int = 0) -
     if kind in _ARCHIVES:
         return _ARCHIVES[kind](source, request, inside)
     contents = _READERS[kind](source, request, comm)
-    return contents if kind.startswith("MATLAB") else _select(source, contents, request)
+    has_names = kind.startswith(("MATLAB", "Octave"))
+    return contents if has_names else _select(source, contents, request)
 
 
 def _select(source: Source, contents: Contents, request: Request) -> Contents:

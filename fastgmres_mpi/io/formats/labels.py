@@ -22,13 +22,13 @@ _WHOLE = re.compile(r"\d+")
 _TELLING = 4
 
 
-def _word(name: str) -> str:
+def word(name: str) -> str:
     """Without a unit in brackets, and without punctuation."""
     return re.sub(r"[\[(].*|[^\w#]|_", "", name)
 
 
 def is_label(name: str) -> bool:
-    return bool(_LABEL.fullmatch(_word(name)))
+    return bool(_LABEL.fullmatch(word(name)))
 
 
 def name_two_columns(names: list[str]) -> bool:
@@ -36,7 +36,7 @@ def name_two_columns(names: list[str]) -> bool:
     if len(names) != 2:
         return False
     stems = {name.rstrip("0123456789") for name in names}
-    plain = all(_VALUES.fullmatch(_word(name)) for name in names)
+    plain = all(_VALUES.fullmatch(word(name)) for name in names)
     return plain or len(stems) == 1 or not names[0] or any(map(is_label, names))
 
 
@@ -55,7 +55,7 @@ def values(source: Source, table: Table, request: Request) -> np.ndarray:
     may_guess = min(m, n) > 1 and (request.vectors or m != n)
     for k, column in enumerate(array.T):
         names = table.names[k] if table.names else None
-        if not is_whole(column) or any(_VALUES.fullmatch(_word(name)) for name in names or ()):
+        if not is_whole(column) or any(_VALUES.fullmatch(word(name)) for name in names or ()):
             continue
         titled = any(map(is_label, names or ())) or (names == [] and k == 0 and may_guess)
         if titled or (may_guess and _counts(source, column.real, cells, k, bool(names))):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from . import market_body, spelling, symmetry, table
 from .market_body import Layout
 
 BANNER = re.compile(r"^[^\S\n]*\"?%+ ?matrix ?market(?=[\s,;]+(matrix|vector)\b)", re.I | re.M)
+_NO_FIELD = re.compile(r"(coordinate|array)\s+(general|symmetric|skew-symmetric)\s*$", re.I)
 _REALS = {"real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2, "pattern": 0}
 _LONGEST_LINE = 1 << 24
 
@@ -27,6 +28,7 @@ class _Header:
     """Of the lines of numbers that must follow."""
     body: int
     """The offset where they start."""
+    notes: tuple[str, ...] = ()
 
 
 def can_be_split(head: bytes) -> bool:
@@ -57,7 +59,7 @@ def read(source: Source, request: Request, comm: Any) -> Contents:
         pieces = [_place(np.concatenate([piece.values for piece in pieces]), first, header)]
     dtype = np.complex128 if layout.reals == 2 else np.float64
     entries = Entries(layout.shape, dtype, pieces, dense=not layout.indices)
-    notes = symmetry.expand(source, entries, header.symmetry, comm)
+    notes = [*header.notes, *symmetry.expand(source, entries, header.symmetry, comm)]
     if not layout.reals:
         notes.append("a pattern without values: every entry is taken as 1")
     return Contents(entries, notes=notes)
@@ -71,12 +73,14 @@ def _read_header(source: Source) -> _Header:
             try:
                 if kind is None:
                     if banner := BANNER.match(line):
-                        kind = _parse_banner(line[banner.end() :])
+                        text, guessed = _NO_FIELD.subn(r"\1 real \2", line[banner.end() :])
+                        kind = _parse_banner(text)
                 elif words := market_body.words_of(line):
                     header = _parse_sizes(words, *kind, body=stream.tell())
                     stored = header.count * (1 if header.symmetry == "general" else 2)
                     source.check_size(header.layout.shape, stored, number)
-                    return header
+                    note = "its banner names no field, and its lines are those of a real matrix"
+                    return replace(header, notes=(note,) * guessed)
             except spelling.BadNumber as error:
                 raise source.error(str(error), number) from None
     raise source.error("truncated: the line of sizes is missing")

@@ -6,6 +6,7 @@ import zipfile
 from collections.abc import Iterator
 from functools import partial
 from io import BytesIO
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -97,12 +98,25 @@ def read_npz(source: Source, request: Request, archive: zipfile.ZipFile) -> Cont
         for name in (*_SPARSE_PARTS, "_is_array"):
             variables.pop(name, None)
         variables["A"] = Variable(shape, load_sparse)
-    elif {"data", "indices", "indptr"} <= headers.keys() and request.variable is None:
-        raise source.error(
-            "it doesn't say whether the matrix is stored by rows or by columns. "
-            "Save it with scipy.sparse.save_npz"
-        )
+    elif {"data", "indices", "indptr"} <= headers.keys() and request.variable in (None, "A"):
+        with source.blaming(".npz file"), source.open() as stream, np.load(stream) as parts:
+            entries = _compressed(source, parts)
+        variables = {k: v for k, v in variables.items() if k not in _SPARSE_PARTS}
+        contents = choose(source, variables | {"A": Variable.of(entries)}, request)
+        contents.notes.append("its indptr is taken to be that of the rows, as in CSR")
+        return contents
     return choose(source, variables, request)
+
+
+def _compressed(source: Source, parts: Any) -> Entries:
+    """CSC's arrays have the same names as CSR's, so any sign of those is refused."""
+    arrays, rows = (parts["data"], parts["indices"], parts["indptr"]), len(parts["indptr"]) - 1
+    shape = tuple(parts["shape"].tolist()) if "shape" in parts else (rows, rows)
+    if shape[0] != rows or any("csc" in name.lower() for name in (Path(source.name).name, *parts)):
+        raise source.error("it seems to be stored by columns. Save it with scipy.sparse.save_npz")
+    if any(array.dtype.kind not in "iu" for array in arrays[1:]) or arrays[2][-1] != len(arrays[0]):
+        raise source.error("its indices and indptr are not those of a CSR matrix, counted from 0")
+    return from_array(source, scipy.sparse.csr_matrix(arrays, shape))
 
 
 def encode_vectors(local: np.ndarray, n: int, leader: bool) -> list[bytes]:

@@ -23,6 +23,8 @@ _PANDAS_TITLES = re.compile(r"([,;\t])0(\1\d+)*\n0\1")
 _STATED_DELIMITER = re.compile(r"\"?sep=([,;|\t])\"?")
 _PRINTED_PLACE = re.compile(r"^ *\((\d+), ?(\d+)\)[ \t]+(?=[+-]?[\d.])", re.M)
 """As MATLAB, SciPy and deal.II print a triplet: (2,3) 0.5."""
+_BRACKETS = re.compile(r"\s*(?:\w+ *= *)?(?:(?:\w+\.)?array\()?\[([^=]*)\]\)?\s*")
+"""A list or an array as Python and JSON print it."""
 _ROWS_AT_ONCE = 1 << 16
 _BYTES_PER_LINE = 100
 """Counted against the limit on size, for the Python objects that hold a row."""
@@ -51,6 +53,7 @@ def _plain(data: bytes) -> Table | None:
 def parse(source: Source, text: str) -> Table:
     if text.startswith(("Vec Object", "Mat Object")):  # ascii_index, and complex ascii_dense
         text = re.sub(r"(?m)^\d+: |(?<=\d) (?=i\b)", "", text)
+    text = _without_brackets(text)
     text = _join_complex(_PRINTED_PLACE.sub(r"\1 \2 ", text) if "(" in text else text)
     source.check_unpacked(len(text) + _BYTES_PER_LINE * text.count("\n"))
     numbered = enumerate(text.split("\n"), 1)
@@ -67,14 +70,40 @@ def parse(source: Source, text: str) -> Table:
     delimiter = _delimiter(source, titles, body)
     rows = [_cells(line, delimiter) for _, line in body]
     headings = [_cells(line, delimiter) for line in titles if not _STATED_DELIMITER.fullmatch(line)]
-    if not titles and body[0][0] > 1:  # NumPy writes its header as a comment
+    if commented := not titles and body[0][0] > 1:  # NumPy writes its header as a comment
         headings = [_cells(text.split("\n")[body[0][0] - 2].lstrip("#% "), delimiter)]
     elif delimiter:
         _refuse_empty_columns(source, headings, rows)
     while all(row and not row[0] for row in rows):
         rows, headings = ([row[1:] for row in part] for part in (rows, headings))
+    if delimiter and len({line.count(delimiter) for _, line in body}) == 1 and _omits_zeros(rows):
+        rows = [[cell or "0" for cell in row] + ["0"] * (len(rows) - len(row)) for row in rows]
+        notes.append("its empty cells are taken as zeros")
     array = _numbers(source, [number for number, _ in body], rows)
-    return Table(array, _names(headings, array.shape[1]), rows, notes)
+    return Table(array, _names(headings, array.shape[1]), rows, notes, commented)
+
+
+def _without_brackets(text: str) -> str:
+    """Return each row of a printed list as a line."""
+    if not (whole := _BRACKETS.fullmatch(text)):
+        return text
+    inside, row = whole[1], r"\[([^\[\]]*)\]"
+    if "[" in inside and re.sub(row, "", inside).strip(", \t\n"):
+        return text
+    rows = re.findall(row, inside) or [inside]
+    return "\n".join(re.sub(r"[\s,]+", " ", re.sub(r" ([+-][\d.e+-]+j)", r"\1", r)) for r in rows)
+
+
+def _omits_zeros(rows: list[list[str]]) -> bool:
+    """Whether it is a square with empty cells. If it spells any zero, those are missing values.
+
+    An empty corner could be that of the labels of rows and columns.
+    """
+    n = len(rows)
+    if n < 3 or max(map(len, rows)) != n or not all(rows) or not rows[0][0]:
+        return False
+    cells = [cell for row in rows for cell in row if cell]
+    return len(cells) < n * n and not any(re.fullmatch(r"[+-]?[0.,]+([eE].*)?", c) for c in cells)
 
 
 def _names(headings: list[list[str]], width: int) -> list[list[str]]:

@@ -1,22 +1,39 @@
 """A sparse matrix as a table of row, column and value. A complex value may take two columns."""
 
+import re
+
 import numpy as np
 
 from ..contents import Entries, Piece, Table, index_type, scalar_type
 from ..source import Source
 from . import labels
+from .spelling import quote
 
-_ROWS, _COLUMNS = {"i", "r", "row", "rows"}, {"j", "c", "col", "cols", "column", "columns"}
-_VALUES = {"v", "s", "val", "vals", "value", "values", "data"}
+_INDEX = r"(s|n|e?s?(index|indexes|indices|idx|inds?|ids?|no|nr|num|number|nummer))?"
+_ROWS, _COLUMNS = (
+    re.compile(rf"(matrix|global|indice|indexde|n)?({words}){_INDEX}|{letters}")
+    for words, letters in (
+        ("row|zeilen?|ligne|fila|riga|linha|rij", "(i|r)(i|a|rn|row|idx|index)?"),
+        (
+            "col|column|spalten?|colonne|columna|colonna|coluna|kolom",
+            "(j|c)(j|a|cn|col|idx|index)?",
+        ),
+    )
+)
+_VALUES = re.compile("v|s|vals?|values?|data")
+_REAL, _IMAGINARY = (
+    re.compile(rf"(value?)?{part}(part|teil)?") for part in ("re(al)?", "im(ag.*)?")
+)
+_TITLES = "Give the columns the titles 'row', 'col' and 'value', or 'real' and 'imag' for the last"
 
 
 def entries(source: Source, table: Table, square: bool) -> Entries | None:
     """None if the table is no such list. Where a `square` is wanted, it is one or is dense."""
-    array, named = _in_order(table)
+    array, named = _in_order(source, table)
     count, width = array.shape
     if width not in (3, 4) or not labels.is_whole(array[:, :2]) or array[:, :2].real.max() > 2**53:
         return None
-    sizes = None if named else _sizes(table)
+    sizes = _sizes(source, array)
     array = array[1:] if sizes else array
     i, j = array[:, :2].real.astype(np.int64).T
     base = int(min(i.min(), j.min()) > 0)
@@ -32,6 +49,8 @@ def entries(source: Source, table: Table, square: bool) -> Entries | None:
         dense = count == width or (table.names and count == width - 1)
         if dense or not (full or (square and count > width + 1 and 2 * count > max(shape))):
             return None
+    if not named:
+        _confirm_order(source, table, array)
     if square and not sizes:
         shape = (max(shape),) * 2
     table.notes.append(f"read as triplets, with rows and columns counted from {base}")
@@ -47,7 +66,7 @@ def entries(source: Source, table: Table, square: bool) -> Entries | None:
 
 def vector(source: Source, table: Table, length: int | None) -> Entries | None:
     """Triplets that all lie in the first column, as those of a sparse b do."""
-    array, named = _in_order(table)
+    array, named = _in_order(source, table) if _index_columns(table) else (table.array, False)
     if not length or array.shape[1] not in (3, 4) or not labels.is_whole(array[:, :2]):
         return None
     i, j = array[:, :2].real.T
@@ -64,9 +83,8 @@ def vector(source: Source, table: Table, length: int | None) -> Entries | None:
 
 def among(names: list[str]) -> list[str]:
     """Of a file's arrays, those of the rows, the columns and the values. Else none."""
-    found = [
-        [name for name in names if name.lower() in kind] for kind in (_ROWS, _COLUMNS, _VALUES)
-    ]
+    kinds = _ROWS, _COLUMNS, _VALUES
+    found = [[name for name in names if kind.fullmatch(_word(name))] for kind in kinds]
     return [names[0] for names in found] if all(len(names) == 1 for names in found) else []
 
 
@@ -83,20 +101,81 @@ def from_columns(
     return Entries(shape, scalar_type(values.dtype), [piece])
 
 
-def _in_order(table: Table) -> tuple[np.ndarray, bool]:
-    """Rows, columns, then values, and whether the headings say which is which."""
-    words = [{name.lower() for name in names} for names in table.names]
-    rows, columns = ([k for k, w in enumerate(words) if w & kind] for kind in (_ROWS, _COLUMNS))
-    if not len(rows) == len(columns) == 1:
-        return table.array, False
-    rest = [k for k, w in enumerate(words) if w and not any(map(labels.is_label, w))]
-    return table.array[:, [*rows, *columns, *(k for k in rest if k not in columns)]], True
+def _word(title: str) -> str:
+    return labels.word(title).lower().replace("#", "")
 
 
-def _sizes(table: Table) -> tuple[int, int] | None:
-    """From a first line of rows, columns and entries, as in Matrix Market."""
-    first, rest = table.array[0].real, table.array[1:, :2].real
-    spelt = len(first) == 3 and all(cell.isdigit() for cell in table.cells[0])
-    if spelt and first[2] == len(rest) > 2 and (first[:2] >= rest.max(axis=0)).all():
-        return int(first[0]), int(first[1])
-    return None
+def _titled(table: Table, kind: re.Pattern) -> list[int]:
+    return [k for k, names in enumerate(table.names) if any(map(kind.fullmatch, map(_word, names)))]
+
+
+def _index_columns(table: Table) -> list[int]:
+    """Return the columns of the rows and of the columns, if the titles show them."""
+    rows, columns = _titled(table, _ROWS), _titled(table, _COLUMNS)
+    return rows + columns if len(rows) == len(columns) == 1 and rows != columns else []
+
+
+def _in_order(source: Source, table: Table) -> tuple[np.ndarray, bool]:
+    """Return the rows, the columns and the values, and whether titles say which is which."""
+    array, indices = table.array, _index_columns(table)
+    if not (indices and labels.is_whole(array[:, indices])):
+        return array, False
+    rest = [k for k in range(array.shape[1]) if k not in indices]
+    if len(rest) > 1:
+        rest = [k for k in rest if not _is_label(table.names[k], array[:, k])]
+    parts = _titled(table, _REAL) + _titled(table, _IMAGINARY)
+    if len(rest) == 2 and sorted(parts) == rest:
+        rest = parts
+    elif len(rest) > 1 and len(array) not in (array.shape[1], array.shape[1] - 1):
+        titles = ", ".join(quote(table.names[k][0]) for k in rest)
+        raise source.error(f"ambiguous: {titles} could each be the values. {_TITLES}")
+    return (array[:, indices + rest], True) if len(rest) == 1 or rest is parts else (array, False)
+
+
+def _is_label(names: list[str], column: np.ndarray) -> bool:
+    is_value = any(kind.fullmatch(_word(n)) for kind in (_VALUES, _REAL, _IMAGINARY) for n in names)
+    return not names or any(map(labels.is_label, names)) or (_counts(column) and not is_value)
+
+
+def _counts(column: np.ndarray) -> bool:
+    return len(column) > 3 and labels.is_whole(column) and bool((np.diff(column) == 1).all())
+
+
+def _confirm_order(source: Source, table: Table, array: np.ndarray) -> None:
+    """Without known titles, the order is row, column and value. Refuse what speaks against it."""
+    numbered = [k for k, column in enumerate(array.T) if _counts(column)]
+    if array.shape[1] == 4 and numbered and labels.is_whole(array[:, 2 + (3 in numbered)]):
+        cause = f"column {numbered[0] + 1} may only number the lines"
+        raise source.error(f"ambiguous: {cause}. {_TITLES}")
+    swapped = 1 in _titled(table, _ROWS) or 0 in _titled(table, _COLUMNS)
+    half_known = 0 in _titled(table, _ROWS) or 1 in _titled(table, _COLUMNS)
+    if swapped or (any(table.names[:2]) and not (table.commented or half_known)):
+        mirrored = array[:, [1, 0, *range(2, array.shape[1])]]
+        given, other = (M[np.lexsort(M[:, :2].real.T)] for M in (array, mirrored))
+        if not np.array_equal(given, other):
+            titles = " and ".join(quote(" ".join(names)) for names in table.names[:2])
+            raise source.error(f"ambiguous: which of {titles} is the row? {_TITLES}")
+
+
+def _sizes(source: Source, array: np.ndarray) -> tuple[int, int] | None:
+    """From a first line of rows, columns and entries, as in Matrix Market.
+
+    That line could be an entry in the last row and column. It is one only if that is where the
+    order of the others puts it, or if it is zero, as for MATLAB's `spconvert`.
+    """
+    if array.shape[1] != 3 or len(array) < 4:
+        return None
+    (m, n, stated), rest = array[0].real, array[1:, :2].real
+    if array[-1, 2] == len(rest) and (array[-1, :2] == array[:-1, :2]).all(axis=1).any():
+        raise source.error("ambiguous: the last line may give the sizes. Move it to the top")
+    if not (stated > 0 and (array[0, :2].real >= rest.max(axis=0)).all()):
+        return None
+    if stated == len(rest):
+        return int(m), int(n)
+    steps = np.diff(rest, axis=0)
+    if (steps <= 0).all(axis=0).any() or not ((steps >= 0).all(axis=0).any() or stated % 1 == 0):
+        return None
+    raise source.error(
+        f"{'truncated' if stated > len(rest) else 'overlong'}: its first line gives {stated:g} "
+        f"entries, and {len(rest)} follow. If that line is an entry, move it to the end"
+    )

@@ -11,6 +11,7 @@ from ..source import Source
 from . import labels, triplets
 
 _USUAL_NAMES = {"A": ("A",), "any": ("A",), "b": ("b", "rhs", "RHS"), "x0": ("x0", "X0", "guess")}
+_USUAL_NAMES |= {name: (name,) for name in ("fields", "coordinates", "gradient")}
 _SOLUTION = re.compile(r"x|u|sol(ution|n)?|[xu]_?(exact|true|ref|sol\w*|star|0)", re.I)
 _LISTED = 12
 
@@ -34,7 +35,7 @@ def choose(source: Source, variables: dict[str, Variable], request: Request) -> 
     contents = Contents(variables[name].load(), notes=notes)
     if len(variables) > 1 and request.variable is None and _leaf(name) != "A":
         contents.notes.append(f"using the variable {name}")
-    if request.vectors or _leaf(name) in _USUAL_NAMES["b"] + _USUAL_NAMES["x0"]:
+    if request.is_extra or _leaf(name) in _USUAL_NAMES["b"] + _USUAL_NAMES["x0"]:
         return contents
     for role, length in zip(("b", "x0"), contents.main.shape, strict=True):
         siblings = (name.removesuffix(_leaf(name)) + leaf for leaf in _USUAL_NAMES[role])
@@ -130,9 +131,9 @@ def _name(source: Source, variables: dict[str, Variable], request: Request) -> s
     arrays = [name for name, shape in shapes.items() if max(shape, default=0) > 1]
     matrices = [name for name in arrays if len(shapes[name]) == 2 and min(shapes[name]) > 1]
     squares = [name for name in matrices if shapes[name][0] == shapes[name][1]]
-    if request.vectors:
-        # A system's b must not be taken for its x0, or the other way round.
-        other = _USUAL_NAMES["x0" if request.role == "b" else "b"] + ("A",)
+    if request.is_extra:
+        # A system's b must not be taken for its x0 or for a hint, nor the other way round.
+        other = {k for role, names in _USUAL_NAMES.items() if role != request.role for k in names}
         likely = [name for name in arrays if name not in squares and _leaf(name) not in other]
         usual = usual or [k for k in likely if _leaf(k).lower() in _USUAL_NAMES[request.role]]
     else:
@@ -140,7 +141,7 @@ def _name(source: Source, variables: dict[str, Variable], request: Request) -> s
     found = usual or likely or list(variables)
     if len(found) == 1:
         return found[0]
-    if request.vectors:
+    if request.is_extra:
         raise source.error(
             f"can't tell which variable is {request.role}: it holds {listing}. Call it "
             f"{request.role}, or extract it with 'fastgmres convert FILE v.npy --variable NAME'"

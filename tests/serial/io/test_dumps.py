@@ -220,3 +220,106 @@ def test_any_other_is_told_of_and_the_advice_works(tmp_path, data, name):
 def test_an_archive_of_hypres_files_is_not_read_in_part(tmp_path):
     parts = {"m/A.00000": "0 0 0 0\n0 0 2.0\n", "m/A.00001": "1 1 1 1\n1 1 3.0\n"}
     assert "unpack it" in refusal(matrix, tmp_path, zipped(parts))
+
+
+BAND = scipy.sparse.diags([-1.25, 4.5, -0.75], [-1, 0, 1], (6, 6)).toarray()
+BAND_ROWS = BAND.tolist()
+
+
+def band(form, base=1):
+    entries = enumerate(zip(*np.nonzero(BAND), strict=True), 1)
+    return "".join(form.format(i + base, j + base, BAND[i, j], k) + "\n" for k, (i, j) in entries)
+
+
+def square(between, zero="0", end=""):
+    return "".join(between.join(str(v or zero) for v in row) + end + "\n" for row in BAND_ROWS)
+
+
+def without_last_line(text):
+    return "".join(text.splitlines(keepends=True)[:-1])
+
+
+def printed(start, entry):
+    rows = ((start.format(i), np.flatnonzero(row)) for i, row in enumerate(BAND))
+    return "".join(
+        head + "".join(entry.format(j, BAND[i, j]) for j in columns) + "\n"
+        for i, (head, columns) in enumerate(rows)
+    )
+
+
+TRIPLETS, CSR = band("{} {} {}"), scipy.sparse.csr_matrix(BAND)
+OCTAVE = "# Created by Octave 9.1.0\n# name: note\n# type: string\n# elements: 1\n# length: 1\nx\n"
+OCTAVE += "\n\n# name: K\n# type: {}\n# rows: 6\n# columns: 6\n"
+UNDERSTOOD = {
+    "sizes as reals": "6.0e+00 6.0e+00 1.6e+01\n" + band("{:e} {:e} {:e}"),
+    "sizes with decimal commas": "6,0;6,0;16,0\n" + band("{};{};{}").replace(".", ","),
+    "sizes under titles": "rows,cols,nnz\n6,6,16\n" + band("{},{},{}"),
+    "backwards": "".join(reversed(TRIPLETS.splitlines(keepends=True))),
+    "a zero for the shape": "6 6 0\n" + TRIPLETS,
+    "column first": "Column Index,Row Index,Value\n" + band("{1},{0},{2}"),
+    "in German": "Spalte;Zeile;Wert\n" + band("{1};{0};{2}"),
+    "as in Fortran": "a jcn irn\n" + band("{2} {1} {0}"),
+    "a counter first": "entry,row,col,value\n" + band("{3},{0},{1},{2}"),
+    "a counter last": "row_id\tcol_id\tK\tline\n" + band("{}\t{}\t{}\t{}"),
+    "the imaginary part first": "i,j,imag,real\n" + band("{},{},0,{}"),
+    "prose in a comment": "# my own matrix\n" + TRIPLETS,
+    "empty cells": square(",", ""),
+    "empty cells under titles": "a;b;c;d;e;f\n" + square(";", "").replace(".", ","),
+    "a Python list": str(BAND_ROWS),
+    "NumPy's print": np.array2string(BAND, max_line_width=30),
+    "NumPy's repr": f"A = {BAND!r}\n",
+    "a script": "A = [" + square(", ", end="; % a row") + "];\n",
+    "a transposed script": f"A = [\n{str(BAND.T).replace('[', '').replace(']', '')}\n]';\n",
+    "Octave, sparse": OCTAVE.format("sparse matrix\n# nnz: 16") + TRIPLETS,
+    "Octave, dense": OCTAVE.format("matrix") + square(" "),
+    "Octave, complex": OCTAVE.format("sparse complex matrix\n# nnz: 16") + band("{} {} ({},-0)"),
+    "PETSc, indented": "Mat Object:\n  type: mpiaij\n" + printed("  row {}:", "   ({}, {}) "),
+    "MFEM": printed("[row {}]", "\n ({},{})"),
+    "CSR's arrays": saved(np.savez, data=CSR.data, indices=CSR.indices, indptr=CSR.indptr),
+    "no field": "%%MatrixMarket matrix coordinate general\n6 6 16\n" + TRIPLETS,
+}
+
+
+@pytest.mark.parametrize("data", UNDERSTOOD.values(), ids=UNDERSTOOD)
+def test_every_token_is_understood(tmp_path, data):
+    assert_array_equal(matrix(tmp_path, data), BAND)
+    if isinstance(data, str):
+        assert_array_equal(matrix(tmp_path, data.replace("\n", "\r\n").encode("utf-16")), BAND)
+
+
+DOUBTFUL = {
+    "cut under sizes": ("6 6 16\n" + without_last_line(TRIPLETS), "truncated"),
+    "cut under titles": ("i,j,v\n6,6,16\n" + without_last_line(band("{},{},{}")), "truncated"),
+    "too many lines": ("6 6 11\n" + TRIPLETS, "overlong"),
+    "sizes at the end": (TRIPLETS + "6 6 16\n", "last line"),
+    "unknown titles": ("to,from,weight\n" + band("{1},{0},{2}"), "'to' and 'from'"),
+    "one title known": ("col,other,value\n" + band("{1},{0},{2}"), "'col' and 'other'"),
+    "two values": ("row,col,K,M\n" + band("{0},{1},{2},{2}"), "'K', 'M'"),
+    "an untitled counter": (band("{3} {0} {1} {2}"), "column 1 may only number"),
+    "the same at the end": (band("{} {} {} {}"), "column 4 may only number"),
+    "an empty cell beside zeros": (square(",").replace("-0.75", "", 1), "a cell is empty"),
+    "labels round an empty corner": (",1,2,3\n1,4,5,6\n2,7,8,9\n3,1,2,3\n", "a cell is empty"),
+    "a factor": (f"A = [\n{square(' ')}] * 2;\n", "only arrays of numbers"),
+    "a later change": (f"A = [\n{square(' ')}];\nA(1,1) = 3;\n", "'A(1,1) = 3;'"),
+    "set twice": (f"A = [\n{square(' ')}];\n" * 2, "twice"),
+    "NumPy's summary": (np.array2string(BAND, threshold=4, edgeitems=2), "malformed"),
+    "Octave, cut": (without_last_line(UNDERSTOOD["Octave, sparse"]), "truncated"),
+    "Octave, diagonal": (OCTAVE.format("diagonal matrix") + "1\n" * 6, "'diagonal matrix'"),
+    "a wrapped row": (printed("row {}:", " ({}, {})").replace(" (5,", "\n(5,", 1), "in no row"),
+    "no field, and complex": (
+        "%%MatrixMarket matrix coordinate general\n6 6 16\n" + band("{} {} {} 1"),
+        "line 3",
+    ),
+}
+
+
+@pytest.mark.parametrize(("data", "cause"), DOUBTFUL.values(), ids=DOUBTFUL)
+def test_a_guess_that_the_file_does_not_confirm_is_refused(tmp_path, data, cause):
+    assert cause in refusal(matrix, tmp_path, data)
+
+
+def test_hypres_rows_may_start_anywhere_and_lie_in_another_ranks_file(tmp_path):
+    lines = band("{} {} {}", 10).splitlines(keepends=True)
+    put(tmp_path, "10 12 10 12\n" + "".join(lines[:11]), "A.00000")
+    put(tmp_path, "13 15 13 15\n" + "".join(lines[11:]), "A.00001")
+    assert_array_equal(read_system(tmp_path / "A", ALONE).rows.toarray(), BAND)

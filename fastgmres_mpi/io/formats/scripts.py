@@ -1,0 +1,88 @@
+"""Named arrays as text: MATLAB scripts, such as PETSc's `ascii_matlab`, and Octave's own format."""
+
+import re
+from functools import partial
+from typing import Any
+
+from ..contents import Contents, Entries, Request, from_array
+from ..source import Source, decode
+from . import spelling, table, triplets
+from .dumps import numbers
+from .variables import Variable, choose
+
+MATLAB = re.compile(r"^ *\w+ *= *\[ *($|[-+.\d%])", re.M)
+OCTAVE = re.compile(r"^# name: (.*)\n(?=# type: )", re.M)
+_STATEMENT = re.compile(
+    r"(?P<name>\w+) *= *(?:\[(?P<body>[^\[\]]*)\] *(?P<turn>\.?')?|spconvert\((?P<of>\w+)\)"
+    r"|zeros\([\d, ]+\)) *(?=[;\n]|$)[;\s]*"
+)
+
+
+def read_matlab(source: Source, request: Request, comm: Any) -> Contents:
+    """Any statement but an array or `spconvert` is refused, as it might change the matrix."""
+    text = re.sub(r"%.*|\.\.\..*\n", "", decode(source.read_all())).strip()
+    found: list[tuple[str, Any]] = []
+    at = 0
+    while at < len(text):
+        if not (statement := _STATEMENT.match(text, at)):
+            if "[" in text[at:] and "]" not in text[at:]:
+                raise source.error("truncated: it ends inside an array")
+            line = spelling.quote(text[at:].partition("\n")[0])
+            raise source.error(f"only arrays of numbers can be read from a script, not {line}")
+        name, body, turn, of = statement.group("name", "body", "turn", "of")
+        if body is not None:
+            lines = body.replace(";", "\n").replace(",", " ")
+            array = table.parse(source, lines).array
+            found.append((name, array.conj().T if turn == "'" else array.T if turn else array))
+        elif of:
+            if not found or found[-1][0] != of or found[-1][1].shape[1] not in (3, 4):
+                raise source.error(f"spconvert({of}) doesn't follow an array of triplets")
+            found[-1] = name, _sparse(source, found[-1][1])
+        at = statement.end()
+    variables: dict[str, Variable] = {}
+    for name, array in found:
+        if name == "zzz":  # PETSc's name for the triplets
+            raise source.error("truncated: it ends before spconvert")
+        if name in variables and name in ("A", "b"):
+            raise source.error(f"it sets {name} twice; keep only one")
+        while name in variables:
+            name += "_"
+        is_sparse = isinstance(array, Entries)
+        variables[name] = Variable.of(array if is_sparse else from_array(source, array, name))
+    return choose(source, variables, request)
+
+
+def read_octave(source: Source, request: Request, comm: Any) -> Contents:
+    """Octave's default `save`. Each array follows comments that give its type and its sizes."""
+    _, *parts = OCTAVE.split(decode(source.read_all()))
+    variables = {}
+    for name, text in zip(parts[::2], parts[1::2], strict=True):
+        facts = dict(re.findall(r"^# (\w+): (.*\S)", text, re.M))
+        if "struct" in facts["type"] or "cell" in facts["type"]:
+            raise source.error(f"{name} is a {facts['type']}; save the file with -v7")
+        with source.blaming("Octave file"):
+            shape = int(facts.get("rows", 1)), int(facts.get("columns", 1))
+        load = partial(_octave_array, source, name, shape, facts, text)
+        variables[name.strip()] = Variable(shape, load)
+    return choose(source, variables, request)
+
+
+def _octave_array(
+    source: Source, name: str, shape: tuple[int, int], facts: dict[str, str], text: str
+) -> Entries:
+    kind = re.fullmatch(r"(?:float )?(sparse )?(?:complex )?(?:matrix|scalar)", facts["type"])
+    if not kind or "ndims" in facts:
+        raise source.error(f"{name} is of the type '{facts['type']}'; save the file with -v7")
+    text = re.sub(r"\(([^,()]+),\+?([^,()]+)\)", r"\1+\2j", text).replace("+-", "-")
+    array = numbers(source, re.sub(r"(?m)^#.*", "", text), (3 if kind[1] else shape[1],))
+    if str(len(array)) != facts.get("nnz", str(shape[0])):
+        raise source.error(f"truncated or damaged: {name} has not the lines that it announces")
+    return _sparse(source, array, shape) if kind[1] else from_array(source, array, name)
+
+
+def _sparse(source: Source, array: Any, shape: tuple[int, int] | None = None) -> Entries:
+    i, j = array[:, :2].real.T - 1
+    if (i % 1).any() or (j % 1).any():
+        raise source.error("an index is not a whole number")
+    shape = shape or (int(i.max(initial=0)) + 1, int(j.max(initial=0)) + 1)
+    return triplets.from_columns(source, shape, i, j, array[:, 2:])
