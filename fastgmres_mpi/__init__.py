@@ -9,15 +9,27 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .api import solve
+    from .api.solver import Solver
     from .driver.result import Result
     from .errors import InputError
     from .krylov.records import Step
     from .ksp import FastGMRES
-    from .pc import Auto, Multilevel
+    from .pc import Auto, Multilevel, Schur
     from .petsc.registry import register
 
 __version__ = "0.1.0"
-__all__ = ["Auto", "FastGMRES", "InputError", "Multilevel", "Result", "Step", "register", "solve"]
+__all__ = [
+    "Auto",
+    "FastGMRES",
+    "InputError",
+    "Multilevel",
+    "Result",
+    "Schur",
+    "Solver",
+    "Step",
+    "register",
+    "solve",
+]
 
 _MODULES = {
     "Auto": ".pc",
@@ -25,6 +37,8 @@ _MODULES = {
     "InputError": ".errors",
     "Multilevel": ".pc",
     "Result": ".driver.result",
+    "Schur": ".pc",
+    "Solver": ".api.solver",
     "Step": ".krylov.records",
     "register": ".petsc.registry",
     "solve": ".api",

@@ -29,36 +29,47 @@ class Cost(NamedTuple):
 
 
 class Table(NamedTuple):
-    product: Cost = Cost(5e-6, 3e-9, 0.75e-9, waits=1)
+    product: Cost = Cost(4e-6, 1.9e-9, 0.5e-9, waits=1)
     """PETSc's product with A."""
-    one_level: Cost = Cost(0, 7e-9, 0.75e-9)
+    one_level: Cost = Cost(0, 5.8e-9, 0.4e-9)
     """PETSc's application of ILU or its like, by the entries of its factors."""
     fgmres_step: Cost = Cost(0, waits=2)
     """The reductions of one iteration."""
     orthogonalize: Cost = Cost(0, 0.6e-9)
     """Against one vector of V."""
-    sketch: Cost = Cost(8e-6, 2e-9)
+    sketch: Cost = Cost(6e-6, 2e-9)
     """What a step of an inner solve adds to PETSc's product."""
-    packed_step: Cost = Cost(8e-6, 0, 0.55e-9, waits=1)
+    packed_step: Cost = Cost(12e-6, 0, 0.25e-9, waits=1)
     """A whole step of an inner solve on the packed operator."""
-    inner_solves: Cost = Cost(2e-3)
+    inner_solves: Cost = Cost(2.5e-3)
     """The overhead of the first few inner solves, and of fitting their basis."""
-    pack_matrix: Cost = Cost(2e-3, 0, 14e-9)
-    pack_factors: Cost = Cost(2e-3, 0, 32e-9)
+    pack_matrix: Cost = Cost(0.9e-3, 0, 10e-9)
+    pack_factors: Cost = Cost(1.3e-3, 0, 13e-9)
     """By the entries of A and of the factors."""
-    repack: Cost = Cost(0.4e-3, 0, 16e-9)
+    repack: Cost = Cost(0.3e-3, 0, 9e-9)
     """Either of those, for new values on the same pattern."""
-    ilu: Cost = Cost(1e-3, 0, 16e-9)
-    multigrid_set_up: Cost = Cost(15e-3, 0, 90e-9, waits=300)
-    multigrid_step: Cost = Cost(0.5e-3, 0, 9e-9, waits=70)
-    lu_analysis: Cost = Cost(5e-3, 2.5e-6, 1e-7)
-    """By MUMPS, which orders the whole matrix on one rank."""
-    lu: Cost = Cost(0, 2e-6, 2e-7)
+    ilu: Cost = Cost(1e-3, 0, 9e-9)
+    multigrid_set_up: Cost = Cost(5.7e-3, 38e-9, 69e-9, waits=300)
+    multigrid_refresh: Cost = Cost(2e-3, 0, 35e-9, waits=100)
+    multigrid_step: Cost = Cost(40e-6, 12e-9, 2.5e-9, waits=70)
+    schur_set_up: Cost = Cost(20e-3, 570e-9, 100e-9, waits=700)
+    schur_refresh: Cost = Cost(5e-3, 400e-9, 55e-9, waits=300)
+    schur_step: Cost = Cost(50e-6, 24e-9, 2.2e-9, waits=110)
+    aux_set_up: Cost = Cost(25e-3, 0, 400e-9, waits=1300)
+    aux_refresh: Cost = Cost(10e-3, 0, 280e-9, waits=500)
+    aux_step: Cost = Cost(0.2e-3, 0, 9e-9, waits=200)
+    lu_analysis: Cost = Cost(1.5e-3, 0.6e-6, 14e-9)
+    """By MUMPS, which orders the whole matrix on one rank by minimum degree."""
+    lu_dissection: Cost = Cost(1.5e-3, 6e-6, 20e-9)
+    """The same by nested dissection."""
+    lu: Cost = Cost(0, 3.9e-6, 82e-9)
     """MUMPS's factorisation, without its dense arithmetic."""
-    superlu: Cost = Cost(1e-3, 0, 3e-7)
+    superlu: Cost = Cost(0.75e-3, 0, 2e-7)
     """SciPy's factorisation of a small matrix, on one rank."""
-    lu_step: Cost = Cost(1e-3, 0, 30e-9, waits=100)
-    lu_flop: Cost = Cost(1e-10)
+    lu_step: Cost = Cost(0.9e-3, 1.2e-6, 0.5e-9, waits=100)
+    superlu_step: Cost = Cost(50e-6, 67e-9, 1e-9, waits=2)
+    """Both by the entries of the factors."""
+    lu_flop: Cost = Cost(5.3e-11)
     superlu_flop: Cost = Cost(1.5e-10)
 
 

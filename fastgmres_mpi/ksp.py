@@ -10,9 +10,10 @@ from petsc4py import PETSc
 from . import native
 from .adapters import options as known
 from .adapters.engine import Engine
+from .adapters.pc import PythonPC
 from .errors import InputError, named_in_c
 from .krylov.records import Step
-from .petsc import compat, internals, registry
+from .petsc import compat, failures, internals, registry
 from .petsc.events import events
 from .petsc.vectors import write
 
@@ -36,7 +37,7 @@ class FastGMRES:
     def __init__(self, **options: Any) -> None:
         self._options: dict[str, Any] = {}
         self._engine: Engine | None = None
-        self._solving = False
+        self._solving = self._tells_reason = False
         self._prefix: str | None = None
         self.set_options(**options)
 
@@ -93,6 +94,10 @@ class FastGMRES:
         database, start = PETSc.Options(), (self._prefix or "") + known.PREFIX
         if database.hasName("help"):
             PETSc.Sys.Print(known.help_text(self._prefix), comm=ksp.getComm())
+        reason = (self._prefix or "") + "ksp_converged_reason"
+        # With a file after its first colon, PETSc's line goes elsewhere.
+        viewer = database.getString(reason, "") if database.hasName(reason) else None
+        self._tells_reason = viewer is not None and not viewer.partition(":")[2].partition(":")[0]
         given = [name.lower() for name in database.getAll()]
         ours = [name[len(start) :] for name in given if name.startswith(start.lower())]
         # getAll finds misspelt names, but it splits text and can be misled by an odd value.
@@ -129,15 +134,11 @@ class FastGMRES:
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
-        lines = [f"{name}: {value}" for name, value in self.settings.items()]
+        lines = self._outcome(ksp) + [f"{name}: {value}" for name, value in self.settings.items()]
         lines.append(f"kernel: {native.describe()}")
         if self._engine:
             budget = self._engine.workspace.budget
             lines.append(f"restart after {budget.cycle} outer steps, keeping {budget.keep}")
-            lines.append(
-                f"last solve: {len(self.steps)} outer steps, {self.matvecs} matvecs, "
-                f"{self.reductions} reductions"
-            )
         for line in lines:
             viewer.printfASCII(f"  {line}\n")
 
@@ -153,9 +154,27 @@ class FastGMRES:
     def _solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec, transposed: bool) -> None:
         engine, self._solving = self._engine_for(ksp, b, x), True
         try:
-            engine.solve(ksp, b, x, transposed, self._options.get("monitor", False))
+            engine.solve(ksp, b, x, transposed, self._options)
         finally:
             self._solving = False
+        if engine.diagnosis and self._tells_reason:
+            PETSc.Sys.Print(f"  fastGMRES: {engine.diagnosis}", comm=ksp.getComm())
+        if engine.diagnosis:
+            failures.add_to_error(ksp, engine.diagnosis)
+
+    def _outcome(self, ksp: PETSc.KSP) -> list[str]:
+        ours = PythonPC.preconditioner_of(pc := ksp.getPC())
+        titles = [M.title for depth, M in ours.walk() if depth < 2] if ours else [pc.getType()]
+        chosen = f"{titles[-1]}, chosen by auto" if titles[0] == "auto" != titles[-1] else titles[0]
+        if not (self._engine and self._engine.ending):
+            return [f"preconditioner: {chosen}"]
+        reason, norm = compat.reason_name(ksp.getConvergedReason()), ksp.getResidualNorm()
+        return [
+            f"preconditioner: {chosen}",
+            f"last solve: {len(self.steps)} outer steps, {self.matvecs} matvecs, "
+            f"{self.reductions} reductions; {reason}, residual norm {norm:.2e}",
+            *([f"diagnosis: {self._engine.diagnosis}"] if self._engine.diagnosis else []),
+        ]
 
     def _engine_for(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Engine:
         if not (self._engine and self._engine.serves(b, x, self._wanted)):

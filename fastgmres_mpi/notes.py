@@ -11,6 +11,9 @@ class Cause(Enum):
     ROBUST = "chosen, as a pivoted LU is sure, and nothing else is likely to be cheaper"
     EARLIER_CHOICE = "chosen, as it was the choice before"
     FASTEST = "chosen, as it was the fastest"
+    COUPLED = "chosen, as the fields form a saddle point"
+    MANY_SOLVES = "chosen, as there are enough solves to repay its set-up"
+    LAGGED = "it was kept from earlier values, as that costs less than setting it up again"
     # Why a solve left it.
     SLOW = "it was slow"
     UNSTABLE = "it is unstable"
@@ -19,6 +22,7 @@ class Cause(Enum):
     # Why it could not be set up.
     FAILED = "its set-up failed"
     NO_TIME = "it would not be done within the time limit"
+    STOPPING = "it was not begun, as the solve is being stopped"
     NO_MEMORY = "it needs about {:.0f} MB on a rank, and {:.0f} are free"
     OUT_OF_MEMORY = "it ran out of memory"
     NO_TRANSPOSE = "it has no transpose"
@@ -30,6 +34,10 @@ class Cause(Enum):
     ZERO_DIAGONAL = "the diagonal has zeros"
     ZERO_DIAGONAL_AT = "the diagonal has zeros: {} of {}, the first in row {} (counted from 0)"
     INDEFINITE = "the row sums show an indefinite operator"
+    NO_SADDLE_POINT = "the diagonal has zeros, but the matrix is not a saddle point"
+    NO_FIELDS = "no second field was found"
+    UNLIKE_BLOCKS = "its blocks are not of the kind that it needs"
+    NOT_SYMMETRIC = "the matrix is no longer symmetric"
     TOO_MUCH_FILL = "its factors would be too many for 32-bit indices"
     NO_WORKSPACE = "its pivoting needed more workspace"
     SINGULAR_PATTERN = "the pattern of A is singular"
@@ -41,6 +49,24 @@ class Cause(Enum):
     PROJECTED = (
         "b was projected onto the range of A: {:.1e} of it lies outside, which no x can mend"
     )
+    UNREADABLE = "no preconditioner could be built, as the entries of this {} matrix can't be read"
+    COORDINATES_UNUSED = (
+        "coordinates was not used, as it has a row for each row of A, not each node"
+    )
+    COORDINATES_NEED_FIELDS = (
+        "coordinates was not used, as the vector field's rows are in doubt; give fields too"
+    )
+    WANTS_COORDINATES = (
+        "A looks like the matrix of a solid; with coordinates, multigrid would have its rigid body "
+        "modes and take far fewer cycles"
+    )
+    WANTS_GRADIENT = (
+        "A looks like a curl-curl matrix of edge elements; with gradient and coordinates, it would "
+        "get a far stronger preconditioner"
+    )
+    WANTS_VERTICES = "with coordinates beside gradient, the preconditioner would be far stronger"
+    WANTS_FIELDS = "the fields were guessed from the matrix; if they are wrong, give them as fields"
+    UNRELIABLE = "the error estimate is unreliable, as the solve or its correction did not converge"
     BAD_GUESS = "x0 was left out: its residual is far larger than b"
     ROW_SCALES = (
         "the rows of A differ so much in scale that ||b - A x|| hid the small ones, which {}"

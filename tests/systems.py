@@ -110,11 +110,11 @@ def norm(v):
     return float(top * np.linalg.norm(v / top)) if 0 < top < np.inf else float(top)
 
 
-def to_mat(A, comm=WORLD, counts=None):
-    """`counts` gives each rank's number of rows. The diagonal is stored even where it is zero."""
+def to_mat(A, comm=WORLD, counts=None, diagonal=True):
+    """`counts` gives each rank's number of rows. The `diagonal` is stored even where it is zero."""
     A, n = sp.coo_matrix(A), A.shape[0]
-    where = (np.append(index, np.arange(n)) for index in (A.row, A.col))
-    A = sp.csr_matrix((np.append(A.data, np.zeros(n)), tuple(where)), A.shape)
+    where = (np.append(index, np.arange(n * diagonal)) for index in (A.row, A.col))
+    A = sp.csr_matrix((np.append(A.data, np.zeros(n * diagonal)), tuple(where)), A.shape)
     ends = np.cumsum([0, *counts]) if counts else n * np.arange(comm.size + 1) // comm.size
     rows = A[ends[comm.rank] : ends[comm.rank + 1]]
     pattern = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
@@ -123,6 +123,43 @@ def to_mat(A, comm=WORLD, counts=None):
     mat = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=comm)
     mat.assemble()
     return mat
+
+
+def to_nest(system, block=1):
+    """Return a coupled system as a MatNest, and in that one's order. Empty blocks are absent."""
+    fields = [np.flatnonzero(system.field == k) for k in range(system.field.max() + 1)]
+    widths = [block] + [1] * (len(fields) - 1)
+    shares = [
+        [part.ravel() for part in np.array_split(rows.reshape(-1, width), WORLD.size)]
+        for rows, width in zip(fields, widths, strict=True)
+    ]
+
+    def submatrix(i, j):
+        rows = system.A[shares[i][WORLD.rank]][:, fields[j]].sorted_indices()
+        pattern = (index.astype(PETSc.IntType) for index in (rows.indptr, rows.indices))
+        sizes = [(len(shares[k][WORLD.rank]), len(fields[k])) for k in (i, j)]
+        csr, empty = (*pattern, rows.data), not system.A[fields[i]][:, fields[j]].nnz
+        return None if empty else PETSc.Mat().createAIJ(sizes, csr=csr, comm=WORLD)
+
+    blocks = [[submatrix(i, j) for j in range(len(fields))] for i in range(len(fields))]
+    blocks[0][0].setBlockSize(block)
+    nest = PETSc.Mat().createNest(blocks, comm=WORLD)
+    nest.assemble()
+    order = [part for parts in zip(*shares, strict=True) for part in parts]
+    return nest, system.permuted(np.concatenate(order))
+
+
+def counts(mat):
+    return np.diff(mat.getOwnershipRanges()).tolist()
+
+
+def view(ksp, folder):
+    path = WORLD.bcast(folder / "view")
+    WORLD.Barrier()
+    ksp.view(viewer := PETSc.Viewer().createASCII(str(path), comm=WORLD))
+    viewer.destroy()
+    WORLD.Barrier()
+    return path.read_text()
 
 
 def overwrite(mat, A):

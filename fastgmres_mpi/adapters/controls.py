@@ -21,8 +21,10 @@ class Controls:
     on_step: Callable[[Step], None] = lambda step: None
     save: Callable[[], None] = lambda: None
     directions: Iterable[NDArray] | None = None
-    weigh: Callable[[NDArray], NDArray | None] = lambda x: None
-    """Shown an x that has passed, it may ask for weights on the residual's rows, and go on."""
+    solves_small_rows: bool = False
+    """Whether the rows are weighted if need be, whatever the preconditioner and the norm."""
+    auxiliary: bool = False
+    """Whether the solve only serves the last one, and must leave the preconditioner alone."""
 
     @contextmanager
     def steering(self, ksp: PETSc.KSP) -> Iterator[None]:

@@ -1,9 +1,12 @@
 """Does for a KSP what PETSc leaves to a Python solver: test, history, monitors, reason."""
 
+import dataclasses
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..auto.selector import Selector
@@ -13,6 +16,7 @@ from ..machine.alike import power
 from ..machine.collectives import first_found
 from ..machine.reductions import Reducer
 from ..petsc import compat, internals
+from .small_rows import SmallRows
 from .system import under
 
 Reason = PETSc.KSP.ConvergedReason
@@ -45,10 +49,13 @@ class KspObserver:
         on_step: Callable[[Step], None],
         save: Callable[[], None],
         selector: Selector | None,
+        small_rows: SmallRows | None,
     ) -> None:
-        self._selector = selector
+        self._selector, self._small_rows, self._at_most = selector, small_rows, math.inf
         self._ksp, self._reducer, self._on_step, self.save = ksp, reducer, on_step, save
         self._verdict = 0
+        self.outside = 0.0
+        """The norm of a part of b outside the range of A, which the method does not see."""
         self._rtol, self._atol, _, _ = ksp.getTolerances()
         self.test = _TESTS.get(compat.convergence_test(ksp), Test.UNKNOWN)
         if ksp.getNormType() == PETSc.KSP.NormType.NONE:
@@ -68,7 +75,17 @@ class KspObserver:
         """Whether the last verdict was that the solve has converged."""
         return self._verdict > 0
 
+    @property
+    def _watched(self) -> SmallRows | None:
+        """Only under PETSc's own test, and by rtol. An atol says that less does not matter."""
+        relative = self.test is Test.TOLERANCE and self._tol > self._atol
+        return self._small_rows if relative and self.converged and not self.outside else None
+
     def begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
+        judged, self._tol = self._begin(norm, reference)
+        return judged, self._tol
+
+    def _begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
         if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS):
             return self.judge(0, norm), 0.0
         if reference and self.test is Test.TOLERANCE:
@@ -93,9 +110,25 @@ class KspObserver:
         # At iteration 0 a test may apply the PC to b. Under a selector, the norm is that of b.
         with self._selector.bypassed() if self._selector and not iteration else nullcontext():
             self._verdict = self._test(iteration, norm)
+        if self.converged and norm > self._at_most:
+            self._verdict = 0
         return self._verdict != 0
 
+    def tighten(self) -> float | None:
+        if tol := self._watched.stricter_tolerance(self._tol) if self._watched else None:
+            self._at_most, self._verdict = tol, 0
+        return tol
+
+    def weights_for_small_rows(self) -> NDArray | None:
+        return self._watched.weights(self._tol) if self._watched else None
+
+    def change_norm(self) -> None:
+        self._small_rows, self._at_most = None, math.inf
+
     def report(self, iteration: int, norm: float, step: Step | None) -> None:
+        if self.outside:
+            norm = math.hypot(norm, self.outside)
+            step = step and dataclasses.replace(step, residual=norm)
         self._ksp.logConvergenceHistory(norm)
         self._monitor(iteration, norm)
         if step:
@@ -113,7 +146,7 @@ class KspObserver:
             if failure := first_found(self._reducer.comm, compat.pc_failure(pc) or None):
                 compat.set_pc_failure(pc, failure)
                 reason = compat.DIVERGED_PC_FAILED
-        self._ksp.setResidualNorm(norm)
+        self._ksp.setResidualNorm(math.hypot(norm, self.outside))
         self._ksp.setConvergedReason(reason)
 
 

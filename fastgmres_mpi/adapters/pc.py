@@ -1,17 +1,23 @@
 """Makes any of our preconditioners a PETSc PC. PETSc's rules for a PC's life are all here."""
 
 import math
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..auto.advice import advice
 from ..errors import InputError, named_in_c
-from ..machine.collectives import anywhere, totals
-from ..notes import Cause
+from ..fields.hints import Hints
+from ..fields.unknowns import Unknowns
+from ..machine.collectives import totals
+from ..notes import Cause, Note
 from ..petsc import compat
 from ..petsc.events import events
-from ..petsc.rows import pattern_state
+from ..petsc.rows import pattern_key
 from ..precond.base import Preconditioner, Unfit, Usage
+from .assembled import Assembled
+from .blas import reserve_buffer
 
 # PETSc's KSPs that let a preconditioner vary, and those that need it Hermitian.
 _FLEXIBLE = {"fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"}
@@ -24,10 +30,25 @@ _SYMMETRIC = {
 class PythonPC:
     """The context of a Python PC. Its methods in camel case are PETSc's hooks."""
 
-    def __init__(self, preconditioner: Preconditioner) -> None:
-        self._M, self._failed = preconditioner, False
+    def __init__(self, preconditioner: Preconditioner, **hints: Any) -> None:
+        self._M, self._failed, self._assembled = preconditioner, False, Assembled()
         self._structure: tuple | None = None
         """Of the matrix of the last set-up, if there was one."""
+        self._hints, self._renews = Hints(), False
+        if hints:
+            self.set_hints(**hints)
+
+    def set_hints(self, fields: Any = None, coordinates: Any = None, gradient: Any = None) -> None:
+        """Tell what the matrix can't show, in place of any earlier hints. All ranks must call it.
+
+        Each rank passes its own part. `fields` has an integer for each row. `coordinates` has a
+        row for each node of a vector field, which then gets its rigid body modes. `gradient` is the
+        discrete gradient of edge elements, as a Mat, and `coordinates` are then its vertices'.
+
+        The next solve sets the preconditioner up anew. It raises InputError for a wrong shape.
+        """
+        self._hints = Hints(fields, coordinates, gradient)
+        self._structure, self._renews = None, True
 
     @staticmethod
     def preconditioner_of(pc: PETSc.PC) -> Preconditioner | None:
@@ -40,17 +61,26 @@ class PythonPC:
 
     @named_in_c
     def setUp(self, pc: PETSc.PC) -> None:
-        P = pc.getOperators()[1]
-        near = P.getNearNullSpace()
-        structure = pattern_state(P), P.getBlockSize(), near.handle and compat.state(near)
-        is_new = anywhere(pc.getComm().tompi4py(), self._failed or structure != self._structure)
+        given, comm = pc.getOperators()[1], pc.getComm().tompi4py()
+        reserve_buffer(comm)
+        P, near = self._assembled.of(given), given.getNearNullSpace()
+        declared = given.getType(), given.getBlockSize(), near.handle and compat.state(near)
+        structure = pattern_key(P), declared
+        differs = self._failed or structure != self._structure
+        is_new, *hinted = totals(comm, differs, *(hint is not None for hint in self._hints))
         self._structure, self._failed = None, False  # in case the set-up raises
+        for name, ranks in zip(Hints._fields, hinted, strict=True):
+            if 0 < ranks < comm.size:
+                raise InputError(f"{name} must be given on all ranks, even where it is empty")
         compat.set_pc_failure(pc, 0)
         try:
-            with np.errstate(all="ignore"):
+            with compat.untrapped(), np.errstate(all="ignore"):
                 if is_new:
-                    self._M.free()
-                self._M.set_up(P) if is_new else self._M.refresh(P)
+                    self._set_up(P, Unknowns(P, self._hints, given, pc.getDM()))
+                else:
+                    assert self._M.unknowns
+                    self._M.unknowns.follow(P, given)
+                    self._M.refresh(P)
         except Unfit as unfit:
             self._M.free()
             if unfit.note.cause is not Cause.MATRIX_NOT_FINITE:
@@ -76,14 +106,16 @@ class PythonPC:
         self._M.set_usage(Usage())
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._M.apply(x, y) if self._is_ready(pc) else y.set(math.inf)
+        ready = self._is_ready(pc)
+        self._assembled.run(self._M.apply, x, y) if ready else y.set(math.inf)
         if self._M.usage.flexible and self._M.stale:
             _ask_for_set_up(pc)
 
     @named_in_c
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
-            self._M.apply_transpose(x, y) if self._is_ready(pc) else y.set(math.inf)
+            ready = self._is_ready(pc)
+            self._assembled.run(self._M.apply_transpose, x, y) if ready else y.set(math.inf)
         except Unfit as unfit:
             raise self._refusal(unfit) from None
 
@@ -92,17 +124,31 @@ class PythonPC:
             return
         for depth, M in self._M.walk(1):
             megabytes = totals(pc.getComm().tompi4py(), M.nbytes)[0] / 1e6
-            viewer.printfASCII(f"{'  ' * depth}{M.title}, {megabytes:.3g} MB\n")
+            title = f"{M.title} on {M.subject}" if M.subject else M.title
+            viewer.printfASCII(f"{'  ' * depth}{title}, {megabytes:.3g} MB\n")
             for line in M.describe():
                 viewer.printfASCII(f"{'  ' * depth}  {line}\n")
+        for note in notes_on_hints(self._M):
+            viewer.printfASCII(f"  {note}\n")
 
     def reset(self, pc: PETSc.PC) -> None:
         self._M.free()
-        self._structure = None
+        self._assembled.free()
+        self._structure = self._M.unknowns = None
 
     def destroy(self, pc: PETSc.PC) -> None:
         compat.live_pcs.pop(id(self), None)
         self.reset(pc)
+
+    def _set_up(self, P: PETSc.Mat, unknowns: Unknowns) -> None:
+        self._M.free()
+        if self._renews:
+            self._renew()
+        self._M.unknowns, self._renews = unknowns, False
+        self._M.set_up(P)
+
+    def _renew(self) -> None:
+        """Follow new hints. The preconditioner has been freed."""
 
     def _is_ready(self, pc: PETSc.PC) -> bool:
         """Each PCSetFromOptions makes a new context, for which PETSc does not call PCSetUp."""
@@ -112,6 +158,18 @@ class PythonPC:
 
     def _refusal(self, unfit: Unfit) -> InputError:
         return InputError(f"the {self._M.title} preconditioner can't be used: {unfit}")
+
+
+def notes_on_hints(M: Preconditioner | None) -> list[Note]:
+    """Collective. Return those that went unused, and any that the last solve lacked."""
+    with compat.untrapped(), np.errstate(all="ignore"):
+        return [*M.unknowns.notes, *advice(M.unknowns, M.cycles)] if M and M.unknowns else []
+
+
+def entries_of(ksp: PETSc.KSP) -> PETSc.Mat:
+    """Return the operator, or the AIJ copy that a preconditioner of ours has made of a nest."""
+    (A, P), ours = ksp.getOperators(), PythonPC.preconditioner_of(pc := ksp.getPC())
+    return ours.unknowns.P if ours and ours.unknowns and A == P and not compat.is_lagged(pc) else A
 
 
 def _ask_for_set_up(pc: PETSc.PC) -> None:

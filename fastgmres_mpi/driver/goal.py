@@ -3,28 +3,30 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..adapters import diagnosis
+from ..adapters.engine import Engine
 from ..notes import Cause, Note
 from ..petsc import vectors
-from ..petsc.residuals import Residuals
-from . import rows
+from ..petsc.residuals import EPSILON, Residuals
 
 _ROUNDING = 1 + 1e-12
 # Rounding in b - A x may hide this factor over the tolerance, and no more.
 _LUCKY = 1.5
+# That rounding is at most about this many units of the terms that are summed.
+_UNITS = 4
 
 
 class Goal:
     """Every method is collective."""
 
     def __init__(self, A: Residuals, b: PETSc.Vec, rtol: float, atol: float) -> None:
-        A.begin(b)
         self._A, self._b = A, vectors.local(b)
         self.b_norm = A.norm(self._b)
         self._tol = max(rtol * self.b_norm, atol)
-        self._relative, self._weighed = self._tol > atol, False
+        self.backward_error: float | None = None
+        self.diagnosis: str | None = None
         self.notes: list[Note] = []
         self.share = 1.0
         """Of the tolerance, that is left for the part of b that the KSP sees."""
@@ -50,26 +52,30 @@ class Goal:
             x.zeroEntries()
         return start
 
-    def weigh(self, x: NDArray) -> NDArray | None:
-        """For `Controls`. An absolute tolerance is the user's word that less doesn't matter."""
-        if not self._relative or self._outside > self._tol:
-            return None
-        weights = rows.weights(self._A, self._b, self.b_norm, x, self._tol)
-        self._weighed = weights is not None
-        return weights
-
-    def verdict(self, x: PETSc.Vec, reason: str, norm: float) -> tuple[str, float]:
+    def verdict(self, x: PETSc.Vec, reason: str, norm: float, engine: Engine) -> tuple[str, float]:
         """The KSP's reason and norm, put right where options or weights gave it another test."""
         A, entries, converged = self._A, vectors.local(x), reason.startswith("CONVERGED")
-        if self._weighed:
+        self.diagnosis, rounding = engine.diagnosis, 0.0
+        if engine.small_rows:
             outcome = "were solved too" if converged else "are not solved"
             self.notes.append(Note(Cause.ROW_SCALES, (outcome,)))
         scaled = PETSc.Options().hasName("ksp_diagonal_scale")
-        if math.isfinite(norm) and (self._weighed or self._outside or scaled):
+        if math.isfinite(norm) and (engine.small_rows or self._outside or scaled):
             norm = A.norm(A.of(self._b, entries))
-        if converged and rows.rounding(A, entries) > self._tol:  # so it may have passed by luck
-            finer = A.norm(A.finely(self._b, x))
+        if A.readable:
+            terms = A.terms(self._b, entries)
+            self.backward_error, rounding = A.backward_error(terms), EPSILON * A.norm(terms.sizes)
+        if converged and _UNITS * rounding > self._tol:  # so it may have passed by luck
+            finer = A.norm(A.finely(self._b, entries))
             norm = finer if finer > _LUCKY * self._tol else norm
         if converged and not norm <= _ROUNDING * self._tol:
             reason = "DIVERGED_MAX_IT" if reason == "CONVERGED_ITS" else "DIVERGED_BREAKDOWN"
+            self.diagnosis = self._why_not(reason, entries, scaled)
         return reason, norm
+
+    def _why_not(self, reason: str, x: np.ndarray, scaled: bool) -> str:
+        if self._outside > self._tol:
+            return diagnosis.OUTSIDE_RANGE
+        if reason == "DIVERGED_MAX_IT" or scaled:
+            return "an option gave the KSP another test than ||b - A x|| <= rtol ||b||; drop it"
+        return diagnosis.rounding(self._A, self._b, x)

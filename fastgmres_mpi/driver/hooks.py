@@ -38,7 +38,7 @@ class Hooks:
         return False
 
     def seconds_left(self) -> float:
-        """Asked before a set-up that nothing can interrupt."""
+        """Asked before a set-up that nothing can interrupt. It is -inf after a signal to stop."""
         return math.inf
 
     def setting_up(self, title: str) -> AbstractContextManager:

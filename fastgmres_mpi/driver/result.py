@@ -1,9 +1,12 @@
 """The outcome of a solve."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ..krylov.records import Step
+
+SUMMED = "outer_iterations", "matvecs", "reductions", "seconds"
 
 
 @dataclass(frozen=True)
@@ -35,3 +38,36 @@ class Result:
     """Of A on span(Z), if asked for."""
     levels: list[dict[str, int]] = field(default_factory=list, repr=False)
     """Of a multilevel preconditioner, finest first: rows, nonzeros, ranks and cycles."""
+    fields: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    """Of a block preconditioner: each field's role, rows and components."""
+    pc_tree: dict[str, Any] = field(default_factory=dict, repr=False)
+    """The preconditioner's name and its parts, each of which says what it is on."""
+    solves: list["Result"] = field(default_factory=list, repr=False)
+    """With several right-hand sides, each one's result, without its x."""
+    backward_error: float | None = None
+    """The largest |b - A x| / (|A| |x| + |b|) of any row. None if A's entries can't be read."""
+    error_estimate: float | None = None
+    """Of ||x - A^-1 b|| / ||A^-1 b||, if asked for. Each of `fields` then has its own."""
+    diagnosis: str | None = None
+    """Why the solve did not converge, and what to do about it."""
+
+
+def worst(results: list[Result]) -> Result:
+    """The solve that speaks for all: a stopped one, else a failed one, else the least accurate."""
+
+    def badness(result: Result) -> tuple[bool, bool, float]:
+        residual = math.inf if math.isnan(result.relative_residual) else result.relative_residual
+        return result.reason == "STOPPED", not result.converged, residual
+
+    return max(results, key=badness)
+
+
+def combined(results: list[Result]) -> Result:
+    """Return the worst one, with the counts and the time of all, and their largest errors."""
+    totals: dict[str, Any] = {
+        key: sum(getattr(result, key) for result in results) for key in SUMMED
+    }
+    for key in ("backward_error", "error_estimate"):
+        values = [value for result in results if (value := getattr(result, key)) is not None]
+        totals[key] = max(values, default=None)
+    return replace(worst(results), **totals, solves=results if len(results) > 1 else [])

@@ -10,20 +10,26 @@ from typing import Any
 from petsc4py import PETSc
 
 from .. import native
-from ..adapters import options
+from ..adapters import diagnosis, options
+from ..adapters.assembled import Assembled
 from ..adapters.controls import Controls
 from ..adapters.engine import Engine
-from ..adapters.pc import PythonPC
+from ..adapters.pc import PythonPC, entries_of, notes_on_hints
 from ..auto.selector import Selector
 from ..auto.structure import Structure
 from ..errors import InputError, on_all_ranks
+from ..fields.hints import Hints
+from ..fields.unknowns import Unknowns
 from ..krylov.records import Ending, Step
+from ..machine.collectives import anywhere
 from ..notes import Note
 from ..partition.policy import reordered
 from ..partition.reordering import Reordering
 from ..petsc import compat, pcs, registry, vectors
 from ..petsc.residuals import Residuals
 from ..precond.multilevel.multigrid import Multigrid
+from ..precond.schur.schur import BlockPreconditioner
+from .estimate import with_estimate
 from .goal import Goal
 from .hooks import Hooks, Snapshot
 from .result import Result
@@ -40,26 +46,34 @@ class Driver:
         rtol: float = 1e-6,
         atol: float = 0.0,
         max_it: int = 10000,
+        hints: Hints | None = None,
         **settings: Any,
     ) -> None:
         if A.getSize()[0] != A.getSize()[1]:
             raise InputError("the matrix must be square, not {} x {}".format(*A.getSize()))
         self._A, self._ksp = A, PETSc.KSP().create(A.getComm())
-        self._residuals = Residuals(A)
+        self._state: tuple | None = None
+        self._assembled = Assembled()
         self.notes: list[Note] = []
         """Of the last solve."""
         self._reordered: tuple[Reordering, Note] | None = None
         self._may_reorder = False
         try:
             self._configure(pc, rtol, atol, max_it, settings)
+            if hints and hints.given:
+                self._take(hints)
         except BaseException:
             self.destroy()
             raise
 
     def destroy(self) -> None:
         self._ksp.destroy()
-        if self._reordered:
-            self._reordered[0].A.destroy()
+        self._assembled.free()
+        self._drop_reordering()
+
+    def replace_matrix(self, A: PETSc.Mat) -> None:
+        """New values in the same Mat need no such call."""
+        self._A = A
 
     def solve(
         self,
@@ -69,29 +83,53 @@ class Driver:
         hooks: Hooks | None = None,
         resume: Snapshot | None = None,
         ritz_values: bool = False,
+        transposed: bool = False,
+        solves: int = 1,
+        estimate_error: bool = False,
     ) -> Result:
-        """x holds the guess, and then the best solution found."""
+        """x holds the guess, and then the best solution. `solves` are to come, with this one."""
         hooks, began = hooks or Hooks(), time.perf_counter()
-        if self._may_reorder:
-            self._may_reorder, self._reordered = False, reordered(self._A)
-            if self._reordered:
-                self._ksp.setOperators(A := self._reordered[0].A)
-                self._residuals = Residuals(A)
-        if not self._reordered:
-            return self._solve(b, x, hooks, resume, ritz_values, began)
-        order = self._reordered[0]
-        resume = resume and resume.mapped(order.forward)
-        with order.system(b, x) as system:
-            result = self._solve(*system, hooks, resume, ritz_values, began)
-        return dataclasses.replace(result, x=x)
+        self._follow_matrix()
+        if selector := self._selector:
+            selector.sequence.known = solves
+        order = self._reordered[0] if self._reordered else None
+        resume = resume.mapped(order.forward) if resume and order else resume
+        system = order.system(b, x) if order else nullcontext((b, x))
+        with compat.untrapped(), system as (rhs, y):
+            A = Residuals(self._ksp.getOperators()[0], rhs, transposed)
+            result = self._solve(A, rhs, y, hooks, resume, ritz_values, transposed, began)
+            if estimate_error and result.reason != "STOPPED":
+                result = with_estimate(result, self._ksp, A, rhs, transposed)
+        if order and result.diagnosis and "(counted from 0)" in result.diagnosis:
+            A = Residuals(self._A, b, transposed)
+            found = diagnosis.not_finite(A, vectors.local(b), vectors.local(x))
+            result = dataclasses.replace(result, diagnosis=found or result.diagnosis)
+        return dataclasses.replace(result, x=x, seconds=time.perf_counter() - began)
+
+    def _follow_matrix(self) -> None:
+        """What was derived from A is made again if A has changed."""
+        state, comm = compat.state(self._A), self._A.getComm().tompi4py()
+        if self._state and not anywhere(comm, state != self._state):
+            return
+        self._drop_reordering()
+        self._state = state
+        self._reordered = reordered(self._A) if self._may_reorder else None
+        self._ksp.setOperators(A := self._reordered[0].A if self._reordered else self._A, A)
+
+    def _drop_reordering(self) -> None:
+        if self._reordered:
+            self._reordered[0].A.destroy()
+        self._reordered = None
 
     def _solve(
         self,
+        residuals: Residuals,
         b: PETSc.Vec,
         x: PETSc.Vec,
         hooks: Hooks,
         resume: Snapshot | None,
         ritz_values: bool,
+        transposed: bool,
         began: float,
     ) -> Result:
         ksp = self._ksp
@@ -100,8 +138,8 @@ class Driver:
             vectors.write(resume.x, x)
         if selector:
             selector.announce, selector.seconds_left = hooks.setting_up, hooks.seconds_left
-            selector.preferred, selector.owes_step = resume.pc if resume else "", False
-        goal = Goal(self._residuals, b, rtol, atol)
+            selector.resumed, selector.owes_step = resume.pc if resume else "", False
+        goal = Goal(residuals, b, rtol, atol)
         b_norm, start = goal.b_norm, goal.vet_guess(x, divtol)
         ksp.setInitialGuessNonzero(goal.has_guess)
         history, steps = [start / (b_norm or 1)], []
@@ -119,14 +157,15 @@ class Driver:
             on_step=on_step,
             save=lambda: self._save(hooks),
             directions=resume.deflation if resume else None,
-            weigh=goal.weigh,
+            solves_small_rows=True,
         )
         with nullcontext() if selector else hooks.setting_up(self._pc):
             self._set_up()
+        residuals.entries = self._assembled.of(entries_of(ksp))
         with controls.steering(ksp):
             try:
                 ksp.setTolerances(rtol * goal.share, atol * goal.share)
-                ksp.solve(b, x)
+                ksp.solveTranspose(b, x) if transposed else ksp.solve(b, x)
             except PETSc.Error as error:
                 if isinstance(error.__cause__, InputError):  # from a set-up inside the solve
                     raise error.__cause__ from None
@@ -136,13 +175,16 @@ class Driver:
         self._save(hooks)
 
         engine, reason = self._engine, compat.reason_name(ksp.getConvergedReason())
-        reason, norm = goal.verdict(x, reason, engine.workspace.iterates.best_norm)
+        reason, norm = goal.verdict(x, reason, ksp.getResidualNorm(), engine)
         history[-1] = norm / (b_norm or 1)
         tolerances = {"pc": self._chosen, "rtol": rtol, "atol": atol, "max_it": max_it}
         ritz = [complex(value) for value in self._context.ritz_values()] if ritz_values else None
         ours = PythonPC.preconditioner_of(ksp.getPC())
-        levels = [M.levels for _, M in (ours.walk() if ours else ()) if isinstance(M, Multigrid)]
-        self.notes = [*(selector.notes if selector else []), *goal.notes]
+        parts = [M for _, M in ours.walk()] if ours else []
+        levels = [M.levels for M in parts if isinstance(M, Multigrid) and M.levels]
+        fields = [M.fields for M in parts if isinstance(M, BlockPreconditioner)]
+        self.notes = [*(selector.remarks if selector else []), *goal.notes]
+        self.notes += notes_on_hints(ours)
         self.notes += self._reordered[1:] if self._reordered else []
         return Result(
             x=x,
@@ -150,8 +192,8 @@ class Driver:
             reason="STOPPED" if engine.ending is Ending.STOPPED else reason,
             relative_residual=history[-1],
             outer_iterations=len(steps),
-            matvecs=engine.system.products + self._residuals.products,
-            reductions=engine.reducer.count + self._residuals.reducer.count,
+            matvecs=engine.system.products + residuals.products,
+            reductions=engine.reducer.count + residuals.reducer.count,
             seconds=time.perf_counter() - began,
             pc=self._chosen,
             pc_notes=[str(note) for note in self.notes],
@@ -160,6 +202,10 @@ class Driver:
             steps=steps,
             ritz_values=ritz,
             levels=levels[0] if levels else [],
+            fields=fields[0] if fields else [],
+            pc_tree=ours.tree() if ours else {"name": self._pc, "parts": []},
+            backward_error=goal.backward_error,
+            diagnosis=goal.diagnosis,
         )
 
     def _configure(
@@ -206,6 +252,14 @@ class Driver:
         self._context = context
         rtol, atol, _, max_it = ksp.getTolerances()
         _check_tolerances(rtol, atol, max_it)
+
+    def _take(self, hints: Hints) -> None:
+        """They are for the rows in the user's order. A PC of PETSc's has no use for them."""
+        self._may_reorder, pc = False, self._ksp.getPC()
+        if PythonPC.preconditioner_of(pc):
+            pc.getPythonContext().set_hints(*hints)
+        else:
+            Unknowns(self._A, hints)  # which refuses a wrong shape
 
     @property
     def _engine(self) -> Engine:

@@ -125,6 +125,7 @@ class Iterates:
     def expect_singular(self, singular: bool) -> None:
         """Take a factorisation's word on A, for a fresh try with another preconditioner."""
         self.singular, self._began_again = singular, False
+        self._noisy |= singular  # its x may be huge, and agree with the recurrence by luck
 
     def restart(self) -> bool:
         """Choose the next `x0`, and put its residual in `r`.

@@ -143,6 +143,8 @@ class Iteration:
             iterates.check(advance.residual, self.tol)
         norm = iterates.trial_norm if iterates.ahead else iterates.best_norm
         self._judged = self._observer.judge(self._count, norm)
+        if self._judged and not self._is_last() and (tol := self._observer.tighten()):
+            self._judged, self.tol = False, tol
         self._report(advance, norm, recomputed=True)
         if ending := self._ending(self._reducer.stop):
             return Diagnosis(ending)

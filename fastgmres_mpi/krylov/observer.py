@@ -32,6 +32,9 @@ class Observer(Protocol):
     def judge(self, iteration: int, norm: float) -> bool:
         """Return whether the convergence test ends the solve here."""
 
+    def tighten(self) -> float | None:
+        """The best iterate has been judged. Return a lower tolerance, if it is to go on to that."""
+
     def report(self, iteration: int, norm: float, step: Step | None) -> None: ...
 
     def save(self) -> None:

@@ -32,6 +32,8 @@ class Workspace:
         self.system, self.reducer, self._settings = system, reducer, settings
         self.budget = budget.divide(settings, system.size)
         self.iterates = Iterates(system, reducer)
+        self.recycles = False
+        """Whether the next solve recycles, though the settings don't ask for it."""
         self._allocate()
 
     def _allocate(self) -> None:
@@ -60,7 +62,7 @@ class Workspace:
     def carry_over(self, change: Change, directions: Iterable[NDArray] | None) -> None:
         """Begin the search space with recycled directions, or with those of a checkpoint."""
         space, most = self.space, min(self.budget.keep, _CARRIED)
-        if self._settings.recycle:
+        if self._settings.recycle or self.recycles:
             affordable = self._products // _PRODUCTS_FOR_ONE_CARRIED if change else most
             with self.system.phase("Deflate"):
                 space.deflate(min(most, affordable))

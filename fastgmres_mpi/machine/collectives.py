@@ -28,6 +28,12 @@ def minimum(comm: Any, value: float) -> float:
     return _reduced(comm, "MIN", [value])[0]
 
 
+def before_and_total(comm: Any, count: Any) -> tuple[int, int]:
+    """Return the sum over the lower ranks, and over all. It takes a scan as well."""
+    comm.Scan(array("q", [count]), through := array("q", [0]))
+    return through[0] - int(count), int(totals(comm, count)[0])
+
+
 def anywhere(comm: Any, holds: Any) -> bool:
     return totals(comm, bool(holds))[0] > 0
 

@@ -3,6 +3,7 @@
 import os
 import resource
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 # Less than this is not worth the files that must be read to ask.
@@ -13,19 +14,32 @@ _UNLIMITED = 2**62
 
 def available_bytes(ranks_on_node: int = 1, root: Path = Path("/")) -> int:
     """This rank's share of the memory that is still free, by the tightest limit."""
-    pages = _numbers(root / "proc/self/statm") or [0] * 6
-    mapped, resident, data = (pages[field] * resource.getpagesize() for field in (0, 1, 5))
     shares = [free // ranks_on_node for free in (_node_free(root), *_cgroups_free(root))]
-    shares += [limit - resident for limit in _slurm_shares(ranks_on_node)]
-    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
-        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
-            shares.append(limit - used)
-    return max(min(shares), 0)
+    shares += [limit - _bytes_in_use(root)[1] for limit in _slurm_shares(ranks_on_node)]
+    return max(min(shares + address_space_left(root)), 0)
+
+
+def address_space_left(root: Path = Path("/")) -> list[int]:
+    """Return the bytes left under each of `ulimit -v` and `ulimit -d` that is set."""
+    limits = {0: resource.RLIMIT_AS, 5: resource.RLIMIT_DATA}
+    return [
+        limit - _bytes_in_use(root)[field]
+        for field, kind in limits.items()
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY
+    ]
+
+
+def _bytes_in_use(root: Path) -> list[int]:
+    """Field 0 is the mapped memory, field 1 the resident, and field 5 the data."""
+    return [
+        pages * resource.getpagesize() for pages in _numbers(root / "proc/self/statm") or [0] * 6
+    ]
 
 
 def _words(path: Path) -> list[str]:
     try:
-        return path.read_text().split()
+        with open(path, "rb", buffering=0) as file:  # every small solve reads several
+            return file.read().decode(errors="replace").split()
     except OSError:
         return []
 
@@ -46,6 +60,17 @@ def _node_free(root: Path) -> int:
 
 def _cgroups_free(root: Path) -> Iterator[int]:
     """Room left in each control group above this process. Page cache counts as room."""
+    for folder, files, prefix in _limited_cgroups(root):
+        if (limit := _numbers(folder / files[0])) and (used := _numbers(folder / files[1])):
+            kinds = ("inactive_file", "active_file")
+            cached = sum(_entry(folder / "memory.stat", prefix + kind) for kind in kinds)
+            yield limit[0] - used[0] + cached
+
+
+@cache
+def _limited_cgroups(root: Path) -> list[tuple[Path, tuple[str, str], str]]:
+    """Return each one's folder, its files of the limit and the use, and its prefix for totals."""
+    found = []
     for line in _words(root / "proc/self/cgroup"):
         controllers, _, group = line.partition(":")[2].partition(":")
         if not controllers:
@@ -56,13 +81,12 @@ def _cgroups_free(root: Path) -> Iterator[int]:
         else:
             continue
         inside = Path(group.lstrip("/"))
-        for level in (inside, *inside.parents):
-            folder = root / "sys/fs/cgroup" / mount / level
-            limit = _numbers(folder / files[0])
-            if limit and limit[0] < _UNLIMITED and (used := _numbers(folder / files[1])):
-                kinds = ("inactive_file", "active_file")
-                cache = sum(_entry(folder / "memory.stat", prefix + kind) for kind in kinds)
-                yield limit[0] - used[0] + cache
+        for folder in (
+            root / "sys/fs/cgroup" / mount / level for level in (inside, *inside.parents)
+        ):
+            if (limit := _numbers(folder / files[0])) and limit[0] < _UNLIMITED:
+                found.append((folder, files, prefix))
+    return found
 
 
 def _slurm_shares(ranks_on_node: int) -> Iterator[int]:

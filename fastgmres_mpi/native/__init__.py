@@ -36,6 +36,7 @@ _SIGNATURES = {
     "narrow_rows": "-ippp",
     "widen_rows": "-ippdp",
     "parse_lines": "ipiiipppp",
+    "handle_once": "-i",
     "period": "ip",
     "is_chained": "ip",
     "levels": "-ppp",
@@ -64,6 +65,10 @@ _SIGNATURES = {
     "survey": "ippppp",
     "raise_pivots": "-pippp",
     "link": "ippppppdpppp",
+    "couplings": "-pppippppp",
+    "mark_coupled": "-pip",
+    "residual_terms": "-pppp",
+    "within_labels": "-pppppp",
     "galerkin": "ipippipiippiippp",
     "pack": "epiippdppp",
 }

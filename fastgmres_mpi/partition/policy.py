@@ -3,6 +3,8 @@
 from petsc4py import PETSc
 
 from .. import native
+from ..fields.roles import Role
+from ..fields.unknowns import Unknowns
 from ..machine import memory
 from ..machine.collectives import anywhere, totals
 from ..machine.comms import private
@@ -41,6 +43,8 @@ def reordered(A: PETSc.Mat) -> tuple[Reordering, Note] | None:
         full = needed > memory.available_bytes(ranks_on_node(comm))
         if anywhere(comm, full or not rows.own.diagonal().all()):
             return None
+        if _has_square_blocks(Unknowns(A)):
+            return None
         with events()["Reorder"]:
             halo = Routes(private(comm), rows.ghosts, rows.ranges)
             parts, new_cut = partition(rows, halo)
@@ -48,3 +52,9 @@ def reordered(A: PETSc.Mat) -> tuple[Reordering, Note] | None:
                 return None
             block = A.getBlockSize() if A.getBlockSize() > 1 else block_size(rows, comm)
             return Reordering(A, rows, halo, parts, block), Note(Cause.REORDERED, (cut, new_cut))
+
+
+def _has_square_blocks(known: Unknowns) -> bool:
+    """Two such fields are matched by their order, and their preconditioner deals them out."""
+    clear = known.may_be_coupled and known.splitting.clear
+    return clear and known.counts[Role.PRIMAL] == known.counts[Role.DUAL]

@@ -2,6 +2,8 @@
 
 import atexit
 import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
@@ -55,8 +57,22 @@ def refusal(error: PETSc.Error, what: str) -> InputError:
 
 def call(name: str, *arguments: Any) -> None:
     """A function of PETSc's C interface that petsc4py lacks, in some version or in all."""
-    if error := getattr(_library, name)(*arguments):
+    if error := status(name, *arguments):
         raise PETSc.Error(error)
+
+
+def status(name: str, *arguments: Any) -> int:
+    return getattr(_library, name)(*arguments)
+
+
+@contextmanager
+def untrapped() -> Iterator[None]:
+    """Suspends -fp_trap. The solver expects overflow, and checks for it."""
+    call("PetscFPTrapPush", 0)
+    try:
+        yield
+    finally:
+        call("PetscFPTrapPop")
 
 
 @cache
@@ -73,6 +89,25 @@ def wrapped(handle: int, owner: PETSc.Object) -> Any:
         return owner.query(where[1])
     finally:
         call("PetscObjectCompose", *where, None)
+
+
+def dm_of(A: PETSc.Mat) -> PETSc.DM | None:
+    call("MatGetDM", ctypes.c_void_p(A.handle), ctypes.byref(dm := ctypes.c_void_p()))
+    return wrapped(dm.value, A) if dm.value else None
+
+
+def fields_of(dm: PETSc.DM) -> list[Any]:
+    """Return this rank's indices of each field. petsc4py's method crashes if they have no names."""
+    count, sets = ctypes.c_int64(0), ctypes.POINTER(ctypes.c_void_p)()
+    outputs = ctypes.byref(count), None, ctypes.byref(sets), None
+    with suppress(PETSc.Error):  # as some kinds of DM say that they know no fields
+        call("DMCreateFieldDecomposition", ctypes.c_void_p(dm.handle), *outputs)
+    handles = sets[: count.value] if sets else []
+    indices = [wrapped(handle, dm).getIndices() for handle in handles]
+    for handle in handles:
+        call("ISDestroy", ctypes.byref(ctypes.c_void_p(handle)))
+    call("PetscFreeA", 1, 0, b"", b"", ctypes.byref(sets))
+    return indices
 
 
 def convergence_test(ksp: PETSc.KSP) -> int | None:

@@ -7,5 +7,6 @@ from petsc4py import PETSc
 
 @cache
 def events() -> dict[str, PETSc.LogEvent]:
-    names = "Pack", "Inner", "Orthog", "Audit", "Deflate", "MLSetUp", "MLCycle", "Reorder"
+    solve = "Pack", "Inner", "Orthog", "Audit", "Deflate"
+    names = *solve, "MLSetUp", "MLCycle", "Reorder", "SchurSetUp", "AuxSetUp"
     return {name: PETSc.Log.Event("FastGMRES" + name) for name in names}

@@ -11,7 +11,12 @@ from .compat import call
 from .rows import ASSEMBLED, nonzeros
 
 FACTORED = "ilu", "icc", "sor"
-_PYTHON_TYPES = {"auto": "Auto", "direct": "pc.Direct", "multilevel": "Multilevel"}
+_PYTHON_TYPES = {
+    "auto": "Auto",
+    "direct": "pc.Direct",
+    "multilevel": "Multilevel",
+    "schur": "Schur",
+}
 
 
 def select(pc: PETSc.PC, name: str) -> None:
@@ -25,7 +30,7 @@ def select(pc: PETSc.PC, name: str) -> None:
     except PETSc.Error:
         raise InputError(
             f"there is no preconditioner {name!r}: "
-            "use auto, none, ilu, multilevel, direct or another PETSc PC type"
+            "use auto, none, ilu, multilevel, schur, direct or another PETSc PC type"
         ) from None
 
 

@@ -1,35 +1,53 @@
 """Residuals and the sizes of rows, taken apart from the KSP. Every method is collective."""
 
 import ctypes
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..machine.comms import private
 from ..machine.reductions import Reducer
+from ..sparse.halo import Routes
+from ..sparse.rows import CSR
 from . import compat, vectors
-from .rows import ASSEMBLED
+from .rows import ASSEMBLED, local_rows
 
+EPSILON = float(np.finfo(PETSc.RealType).eps)
 # A matrix whose entries can't be read shows its rows in so many products.
 _PROBES = 3
 
 
+class Terms(NamedTuple):
+    """This rank's rows of b - A x, and of the sizes of what that was summed from."""
+
+    residual: NDArray
+    sizes: NDArray
+    """|A| |x| + |b|"""
+
+
 class Residuals:
-    """Arrays hold this rank's rows. Products and reductions are counted from each `begin`."""
+    """Arrays hold this rank's rows. It counts its products and its reductions."""
 
-    def __init__(self, A: PETSc.Mat) -> None:
-        self._A, self.reducer = A, Reducer(A.getComm().tompi4py())
-        self.n, kind = A.getSize()[0], A.getType()
-        self.stored = kind in ASSEMBLED or kind.endswith("dense")
+    def __init__(self, A: PETSc.Mat, like: PETSc.Vec, transposed: bool = False) -> None:
+        """A shell may take only vectors `like` the user's own."""
+        self.A, self._like, self._transposed, self.products = A, like, transposed, 0
+        self.reducer, self.n = Reducer(A.getComm().tompi4py()), A.getSize()[0]
+        self._errors, self.entries = np.geterr(), A
+        """A, or a copy of it in a format that can be read."""
+
+    @property
+    def readable(self) -> bool:
+        return (kind := self.entries.getType()) in ASSEMBLED or kind in ("seqdense", "mpidense")
+
+    @property
+    def stored(self) -> bool:
         """Whether a product is known to be cheap, as a shell's is not."""
-        self.readable = kind in ("seqaij", "mpiaij")
-        self._row_sizes: NDArray | None = None
-
-    def begin(self, like: PETSc.Vec) -> None:
-        """A shell may take only vectors of the user's own type."""
-        self._like, self.products = like, 0
-        self.reducer.begin(None)
+        return self.readable or self.A.getType() in ("nest", "is")
 
     def norm(self, entries: NDArray) -> float:
         """Over the whole exponent range, which PETSc's sum of squares is not."""
@@ -38,27 +56,35 @@ class Residuals:
 
     def of(self, b: NDArray, x: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
-            return b - self._times(x)
+            return b - self.times(x)
 
-    def finely(self, b: NDArray, x: PETSc.Vec) -> NDArray:
-        """The same for a `readable` matrix, summed in extended precision."""
-        starts, columns, values = self._A.getValuesCSR()
-        needed, columns = np.unique(columns, return_inverse=True)
-        places = PETSc.IS().createGeneral(needed, PETSc.COMM_SELF)
-        near = PETSc.Vec().createSeq(len(needed), comm=PETSc.COMM_SELF)
-        scatter = PETSc.Scatter().create(x, places, near, None)
-        scatter(x, near)
-        wide = np.result_type(values, np.longdouble)
-        rows = sp.csr_matrix((values.astype(wide), columns, starts), (len(b), len(needed)))
-        r = b - rows @ vectors.local(near).astype(wide)
-        for item in (scatter, near, places):
-            item.destroy()
+    def terms(self, b: NDArray, x: NDArray) -> Terms:
+        """Of a `readable` matrix, in one pass over it."""
+        with self._parts(x) as parts:
+            r, sizes = b.astype(parts[0][1].dtype), np.abs(b).astype(np.float64, copy=False)
+            for A, entries in parts:
+                A.subtract_product(entries, r, sizes)
+        return Terms(r, sizes)
+
+    def backward_error(self, terms: Terms) -> float:
+        """Return the componentwise one of Oettli and Prager (1964). It is NaN if any value is."""
+        with np.errstate(all="ignore"):
+            worst = (np.abs(terms.residual) / np.where(terms.sizes, terms.sizes, 1)).max(initial=0)
+        worst, spoilt = self.reducer.maxima(worst, not worst < math.inf)
+        return math.nan if spoilt else worst
+
+    def finely(self, b: NDArray, x: NDArray) -> NDArray:
+        """Return b - A x for a `readable` matrix, summed in extended precision."""
         self.products += 1
-        return r.astype(values.dtype)
+        with self._parts(x) as parts:
+            r = b.astype(wide := np.result_type(b, np.longdouble))
+            for A, entries in parts:
+                r -= CSR(A.starts, A.columns, A.values.astype(wide)).times(entries.astype(wide))
+        return r.astype(b.dtype)
 
     def outside_range(self, b: PETSc.Vec) -> float:
         """The norm of what PETSc takes out of b, if the transpose has a null space."""
-        null_space = self._A.getTransposeNullSpace()
+        null_space = self.A.getNullSpace() if self._transposed else self.A.getTransposeNullSpace()
         if not null_space.handle:
             return 0.0
         null_space.remove(inside := b.copy())
@@ -69,27 +95,35 @@ class Residuals:
 
     def row_sizes(self) -> NDArray:
         """About each row's largest entry. Infinite for an empty row."""
-        if self._row_sizes is None:
-            sizes = self._read() if self.readable else self._probe()
-            self._row_sizes = np.where(sizes > 0, sizes, np.inf)
-        return self._row_sizes
+        plain = self.A.getType() in ("seqaij", "mpiaij") and not self._transposed
+        sizes = self._read() if plain else self._probe()
+        return np.where(sizes > 0, sizes, np.inf)
+
+    @contextmanager
+    def _parts(self, x: NDArray) -> Iterator[list[tuple[CSR, NDArray]]]:
+        """The diagonal block and the rest, each with the entries of x that it needs."""
+        with local_rows(self.entries, self._transposed) as rows:
+            x = np.ascontiguousarray(x, rows.own.values.dtype)
+            halo = Routes(private(self.reducer.comm), rows.ghosts, rows.ranges)
+            yield [(rows.own, x), (rows.ghost, halo.ghost_values(x))]
 
     def _read(self) -> NDArray:
-        largest = self._A.createVecLeft()
-        handles = (ctypes.c_void_p(item.handle) for item in (self._A, largest))
+        largest = self.A.createVecLeft()
+        handles = (ctypes.c_void_p(item.handle) for item in (self.A, largest))
         compat.call("MatGetRowMaxAbs", *handles, None)
         sizes = vectors.local(largest).real
         largest.destroy()
         return sizes
 
     def _probe(self) -> NDArray:
-        rng, width = np.random.default_rng(self.reducer.comm.rank), self._A.getLocalSize()[1]
-        return np.abs([self._times(rng.standard_normal(width)) for _ in range(_PROBES)]).max(axis=0)
+        rng, width = np.random.default_rng(self.reducer.comm.rank), self.A.getLocalSize()[1]
+        return np.abs([self.times(rng.standard_normal(width)) for _ in range(_PROBES)]).max(axis=0)
 
-    def _times(self, x: NDArray) -> NDArray:
+    def times(self, x: NDArray) -> NDArray:
         v, w = self._like.duplicate(), self._like.duplicate()
         vectors.write(x, v)
-        self._A.mult(v, w)
+        with np.errstate(**self._errors):  # the caller's, for a shell
+            self.A.multTranspose(v, w) if self._transposed else self.A.mult(v, w)
         self.products += 1
         product = vectors.local(w)
         v.destroy()

@@ -4,6 +4,7 @@ petsc4py's `getValuesCSR` copies row by row, which costs more than all the rest 
 """
 
 import ctypes
+import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from ctypes import byref, c_int64, c_void_p
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..machine.collectives import anywhere
 from ..sparse.rows import CSR, Rows
 from .compat import call, identity
 
@@ -37,6 +39,25 @@ def pattern_state(A: PETSc.Mat) -> tuple[int, int, float]:
     """
     call("MatGetNonzeroState", c_void_p(A.handle), byref(state := c_int64()))
     return identity(A), state.value, nonzeros(A) if A.getType() in ASSEMBLED else 0
+
+
+def pattern_key(A: PETSc.Mat) -> tuple:
+    """The same, but equal for all AIJ matrices with one pattern. It takes a pass over that."""
+    if A.getType() not in ("seqaij", "mpiaij"):
+        return pattern_state(A)
+    with local_rows(A) as M:
+        arrays = M.ranges, M.ghosts, M.own.starts, M.own.columns, M.ghost.starts, M.ghost.columns
+        return tuple((len(array), zlib.crc32(array.data)) for array in arrays)
+
+
+def near_null_vectors(A: PETSc.Mat) -> NDArray | None:
+    """Return this rank's rows of them, unless there is no more than a constant."""
+    near = A.getNearNullSpace()
+    if not (near.handle and (vectors := near.getVecs())):
+        return None
+    columns = [vector.getArray(readonly=True) for vector in vectors]
+    constant = [np.ones(len(columns[0]))] * bool(near.hasConstant())
+    return np.stack(constant + columns, axis=1)
 
 
 def _view(pointer: c_void_p, count: int, dtype: Any) -> NDArray:
@@ -91,12 +112,22 @@ def as_aij(A: PETSc.Mat) -> PETSc.Mat:
 
 
 @contextmanager
+def in_aij(A: PETSc.Mat) -> Iterator[PETSc.Mat]:
+    """The same for the length of a block."""
+    plain = as_aij(A)
+    try:
+        yield plain
+    finally:
+        if plain is not A:
+            plain.destroy()
+
+
+@contextmanager
 def local_rows(A: PETSc.Mat, transposed: bool = False) -> Iterator[Rows]:
     """Collective. The arrays are PETSc's own, and valid only inside the block."""
     where = np.asarray(A.getOwnershipRangesColumn(), np.int64), A.getOwnershipRange()[0]
     with ExitStack() as stack:
-        if (plain := as_aij(A)) is not A:
-            stack.callback((A := plain).destroy)
+        A = stack.enter_context(in_aij(A))
         if transposed:
             stack.callback((A := A.transpose(PETSc.Mat())).destroy)
         if A.getType() == "seqaij":
@@ -109,3 +140,11 @@ def local_rows(A: PETSc.Mat, transposed: bool = False) -> Iterator[Rows]:
         own, ghost = aij(inside), aij(outside)
         indices = _view(ghosts, int(_shape(outside)[1]), PETSc.IntType)
         yield Rows(own, ghost, indices.astype(np.int64), *where)
+
+
+def take_values(A: PETSc.Mat, new: PETSc.Mat) -> bool:
+    """Collective. Copy them if both are AIJ with the same pattern. Returns whether it has."""
+    if anywhere(A.getComm().tompi4py(), pattern_key(A) != pattern_key(new)):
+        return False
+    new.copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    return True

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
+from ..fields.unknowns import Unknowns
 from ..notes import Cause, Note
 
 
@@ -37,8 +38,12 @@ class Preconditioner(ABC):
     """
 
     title = "composite"
+    subject = ""
+    """The matrix that a composite has given it, in that one's notation."""
     children: Sequence["Preconditioner"] = ()
     usage = Usage()
+    unknowns: Unknowns | None = None
+    """What is known of P beyond its entries. It is set before `set_up`, if at all."""
 
     @abstractmethod
     def set_up(self, P: PETSc.Mat) -> None:
@@ -60,6 +65,14 @@ class Preconditioner(ABC):
     def free(self) -> None:
         for child in self.children:
             child.free()
+
+    def adopt(self, children: Sequence["Preconditioner"], subjects: Sequence[str] = ()) -> None:
+        """Free its parts, and take these in their place."""
+        Preconditioner.free(self)
+        self.children = children
+        for child, subject in zip(children, subjects, strict=False):
+            child.subject = subject
+        self.set_usage(self.usage)
 
     def begin_solve(self) -> None:
         for child in self.children:
@@ -113,6 +126,11 @@ class Preconditioner(ABC):
         return sum(child.reductions for child in self.children)
 
     @property
+    def cycles(self) -> float:
+        """The multigrid cycles of the current solve, by the part that has taken the most."""
+        return max((child.cycles for child in self.children), default=0)
+
+    @property
     def petsc_pc(self) -> PETSc.PC | None:
         """The PC of PETSc's own that it amounts to, if any. Such a one may be packed."""
         return None
@@ -120,6 +138,11 @@ class Preconditioner(ABC):
     def describe(self) -> list[str]:
         """Return its own lines for `-ksp_view`."""
         return []
+
+    def tree(self) -> dict[str, Any]:
+        """Return it and its parts, as a report shows them."""
+        own: dict[str, Any] = {"name": self.title} | ({"on": self.subject} if self.subject else {})
+        return own | {"parts": [child.tree() for child in self.children]}
 
     def walk(self, depth: int = 0) -> Iterator[tuple[int, "Preconditioner"]]:
         """Yield it and all its descendants, each with its depth."""

@@ -1,5 +1,7 @@
 """One of PETSc's own PC types, as one of our preconditioners."""
 
+from contextlib import nullcontext
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -7,10 +9,13 @@ from ..errors import on_all_ranks
 from ..machine.collectives import anywhere
 from ..notes import Cause
 from ..petsc import compat, pcs
+from ..petsc.rows import in_aij
 from .base import Preconditioner, Unfit
 
 # PETSc's errors for a zero pivot, and for a gap in the diagonal.
 _UNFACTORABLE = 71, 73
+# PETSc has no ILU for these formats, and its ICC crashes on a rank without rows.
+_WITHOUT_ILU = "sbaij", "sell"
 _ENTRY_BYTES = np.dtype(PETSc.ScalarType).itemsize + np.dtype(PETSc.IntType).itemsize
 
 
@@ -34,7 +39,9 @@ class Builtin(Preconditioner):
 
     def refresh(self, P: PETSc.Mat) -> None:
         pc, comm = self._pc, P.getComm().tompi4py()
-        self._state = P.stateGet()
+        with in_aij(P) if P.getType().endswith(_WITHOUT_ILU) else nullcontext(P) as A:
+            self._state = A.stateGet()
+            pc.setOperators(A, A)
         pc.setReusePreconditioner(False)
         for step in (pc.setUp, lambda: compat.set_up_blocks(pc)):
             with on_all_ranks(comm):  # a block can fail on one rank

@@ -29,21 +29,26 @@ def stencil_rows(model: Model, m: int, first: int, last: int) -> sp.csr_matrix:
         data[filled], indices[filled] = values, columns
         indptr[row + 1 : row + 1 + len(counts)] = indptr[row] + np.cumsum(counts)
         row += len(counts)
-    return sp.csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=(row, n))
+    rows = sp.csr_matrix((data[: indptr[-1]], indices[: indptr[-1]], indptr), shape=(row, n))
+    rows.sort_indices()
+    return rows
 
 
 def _chunk(model: Model, m: int, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """Values and columns in row order, and the length of each row."""
-    position = [points // m**axis % m for axis in range(model.dimensions)]
+    numbering = model.numbering(m, model.dimensions)
+    position = numbering.position(points)
+    blocks = model.blocks(m, position)
+    steps = {step for stencil in blocks.values() for step in stencil}
+    near = {step: model.unknowns * numbering.neighbour(points, position, *step) for step in steps}
     terms = [
-        (equation, side * m**axis * model.unknowns + unknown, position[axis] + side, value)
-        for (equation, unknown), stencil in model.blocks(m, position).items()
+        (equation, near[axis, side] + unknown, position[axis] + side, value)
+        for (equation, unknown), stencil in blocks.items()
         for (axis, side), value in stencil.items()
     ]
-    terms.sort(key=lambda term: term[:2])
-    equations, offsets = (np.array([term[i] for term in terms]) for i in (0, 1))
+    terms.sort(key=lambda term: (term[0], term[1][0]))
+    equations, columns = np.array([term[0] for term in terms]), np.stack([t[1] for t in terms], 1)
     values = np.stack([np.where((at >= 0) & (at < m), value, 0.0) for *_, at, value in terms], 1)
     kept = values != 0
-    columns = points[:, None] * model.unknowns + offsets
     counts = [kept[:, equations == equation].sum(1) for equation in range(model.unknowns)]
     return values[kept], columns[kept], np.stack(counts, 1).ravel()

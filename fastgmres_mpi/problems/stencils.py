@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from .numbering import Boxes, Lines
+
 Coefficient = float | NDArray
 """One value, or one for each grid point."""
 
@@ -22,10 +24,11 @@ CENTRE = (0, 0)
 class Model:
     dimensions: int
     unknowns: int
-    """At each grid point. They are interleaved, and axis 0 varies fastest."""
+    """At each grid point. They are interleaved."""
     default_size: int
     blocks: Callable[[int, list[NDArray]], Blocks]
     """Given m and the points' indices along each axis."""
+    numbering: type[Lines] = Lines
 
 
 def _sides(axis: int, diffusion: float, wind: Coefficient) -> Iterator:
@@ -69,9 +72,20 @@ def _oseen(m: int, point: list[NDArray]) -> Blocks:
     return blocks
 
 
+def _stokes(m: int, point: list[NDArray]) -> Blocks:
+    """A staggered grid. Each cell has its pressure, and the velocities on its three upper faces."""
+    pressure, blocks = 3, {}
+    for velocity in range(3):
+        blocks[velocity, velocity] = _transport(0.0, 0.0, 0.0)
+        blocks[velocity, pressure] = {CENTRE: -1.0, (velocity, 1): 1.0}
+        blocks[pressure, velocity] = {CENTRE: -1.0, (velocity, -1): 1.0}
+    return blocks
+
+
 MODELS = {
     "convdiff3d": Model(3, 1, 100, _convdiff3d),
     "recirculating": Model(2, 1, 400, _recirculating),
     "helmholtz": Model(2, 1, 300, _helmholtz),
     "oseen": Model(2, 3, 200, _oseen),
+    "stokes": Model(3, 4, 50, _stokes, Boxes),
 }

@@ -1,7 +1,7 @@
 """Who needs which rows of a distributed vector, and who has them."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from itertools import chain, pairwise
 from typing import Any, NamedTuple
@@ -13,6 +13,7 @@ from ..native import structs
 from ..native.storage import block
 from .matrix import Exchange
 from .messages import Messages, Parcels, deliver, swap
+from .rows import CSR
 
 
 class _Split(NamedTuple):
@@ -64,6 +65,11 @@ class Routes:
         values = np.empty((self.count, *local.shape[1:]), local.dtype)
         swap(self.comm, self.to_users(local[self.send_rows]), self.to_owners(values))
         return values
+
+    def product(self, parts: Iterable[CSR], x: NDArray) -> NDArray:
+        """Return A x from A's own and ghost parts. It is for set-ups, where few are taken."""
+        own, ghost = parts
+        return own.times(x) + ghost.times(self.ghost_values(x))
 
     def at_owners(self, ghost_values: NDArray) -> NDArray:
         """Return what arrives for each of `send_rows`."""

@@ -27,7 +27,7 @@ def deliver(comm: Any, outgoing: Parcels) -> list[tuple[int, NDArray]]:
     This is the nonblocking consensus of Hoefler, Siebert and Lumsdaine (2010).
     """
     if comm.size == 1:
-        return []
+        return list(outgoing)
     MPI, tag, arrived = mpi(), next(kept_with(comm, _tags)), {}
     sends = [comm.Issend(buffer, rank, tag) for rank, buffer in outgoing]
     status, barrier = MPI.Status(), None

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from .. import native
 from ..machine.reductions import Reducer
 from ..native import address, structs
+
+_SAMPLES, _LONGEST_ROW = 251, 1000
+_GOLDEN = 0.6180339887498949
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,39 @@ class CSR:
         """Return the row of each entry."""
         return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.starts))
 
+    def entries_of(self, rows: NDArray, most: int | None = None) -> tuple[NDArray, NDArray]:
+        """List these rows' entries: which of the rows each is in, and where it is stored."""
+        lengths = np.clip(self.starts[rows + 1] - self.starts[rows], 0, most)
+        which = np.repeat(np.arange(len(rows)), lengths)
+        skips = self.starts[rows] - np.cumsum(lengths) + lengths
+        return which, np.arange(len(which)) + skips[which]
+
+    def of_rows(self, rows: NDArray) -> "CSR":
+        which, at = self.entries_of(rows)
+        return CSR.of(np.bincount(which, minlength=len(rows)), self.columns[at], self.values[at])
+
+    def times(self, x: NDArray) -> NDArray:
+        import scipy.sparse as sp  # slow to load, and most programs never come here
+
+        return sp.csr_matrix((self.values, self.columns, self.starts), (len(self), len(x))) @ x
+
+    def subtract_product(self, x: NDArray, r: NDArray, terms: NDArray) -> None:
+        """r -= A x, and terms += |A| |x|. x and r have the type of the values."""
+        if native.compiled:
+            arrays = map(address, (x, r, terms))
+            native.routine("residual_terms", self.single)(self.reference(), *arrays)
+        else:
+            r -= self.times(x)
+            terms += CSR(self.starts, self.columns, np.abs(self.values)).times(np.abs(x))
+
+    def within(self, of_rows: NDArray, of_columns: NDArray) -> "CSR":
+        """Return the entries whose row and column have the same 32-bit label."""
+        starts, room = np.zeros(len(self) + 1, np.int32), len(self.values)
+        columns, values = np.empty(room, np.int32), np.empty(room, self.values.dtype)
+        arrays = map(address, (of_rows, of_columns, starts, columns, values))
+        native.routine("within_labels", self.single)(self.reference(), *arrays)
+        return CSR(starts, columns[: starts[-1]], values[: starts[-1]])
+
     def transposed(self, columns: int) -> "CSR":
         starts, order = members(self.columns, columns)
         return CSR(starts, self.row_indices()[order], self.values[order])
@@ -62,6 +98,52 @@ class Rows:
     ranges: NDArray
     """Rank p's rows have indices from `ranges[p]` on. A coarse level leaves gaps between them."""
     first: int
+
+    def coupled(self) -> NDArray:
+        """Return a mask of the rows that have a nonzero off the diagonal."""
+        mask = np.zeros(len(self.own), bool)
+        for A in (self.own, self.ghost):
+            native.routine("mark_coupled", A.single)(A.reference(), A is self.own, address(mask))
+        return mask
+
+    def whole(self, first_column: int) -> Any:
+        """Return them as one SciPy matrix with global columns, and without stored zeros."""
+        import scipy.sparse as sp  # slow to load, and most programs never come here
+
+        shape = len(self.own), int(self.ranges[-1])
+        columns = self.own.columns + np.int64(first_column), self.ghosts[self.ghost.columns]
+        own, ghost = (
+            sp.csr_matrix((A.values, j, A.starts), shape)
+            for A, j in zip((self.own, self.ghost), columns, strict=True)
+        )
+        return own + ghost
+
+    def sample(self, among: NDArray | None = None) -> "Sample":
+        """Return the entries of a few hundred rows. Very long rows are cut short."""
+        n = len(self.own) if among is None else len(among)
+        rows = spread(n, _SAMPLES)
+        rows, parts = rows if among is None else among[rows], []
+        for A, skip in ((self.own, 0), (self.ghost, len(self.own))):
+            which, at = A.entries_of(rows, _LONGEST_ROW)
+            parts.append((which, A.columns[at] + np.int64(skip), A.values[at]))
+        return Sample(rows, *map(np.concatenate, zip(*parts, strict=True)))
+
+
+class Sample(NamedTuple):
+    rows: NDArray
+    which: NDArray
+    """For each entry, its place in `rows`."""
+    columns: NDArray
+    """The ghost columns are counted on from the own ones."""
+    values: NDArray
+
+
+def spread(n: int, count: int) -> NDArray:
+    """Return up to so many of n rows, in order. They fall in step with no block and no grid."""
+    if n <= count:
+        return np.arange(n)
+    steps = np.arange(count)
+    return (steps * n + steps * steps * _GOLDEN % 1 * (n - count)).astype(np.int64) // count
 
 
 def members(group: NDArray, count: int) -> tuple[NDArray, NDArray]:

@@ -39,6 +39,11 @@ def test_newton():
     assert "fastgmres_mpi.ksp.FastGMRES" in app("newton.py", "-snes_view", ranks=3)
 
 
+def test_stokes():
+    text = app("stokes.py", "-ksp_view")
+    assert "schur: chosen" in text and "dual (4096 rows)" in text and "multilevel on F" in text
+
+
 def test_matrix_free():
     assert "last solve: " in app("matrix_free.py", "-ksp_view")
 

@@ -22,6 +22,7 @@ LAYERS = [
     ["adapters", "partition"],
     ["auto"],
     ["precond"],
+    ["fields"],
     ["petsc"],
     ["krylov"],
     ["sparse"],

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MATRIX",
         type=name,
         help="a file, or a model problem with an optional grid size, as in oseen:100 "
-        "(convdiff3d, recirculating, helmholtz, oseen)",
+        "(convdiff3d, recirculating, helmholtz, oseen, stokes)",
     )
 
     add = parser.add_argument_group("input").add_argument
@@ -48,6 +48,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "such as complex64",
     )
 
+    add = parser.add_argument_group("hints, for what a matrix can't show").add_argument
+    add("--fields", metavar="FILE", type=name, help="an integer for each row: its field")
+    add(
+        "--coordinates",
+        metavar="FILE",
+        type=name,
+        help="a row for each node of a vector field, which then gets its rigid body modes; "
+        "with --gradient, a row for each vertex",
+    )
+    add("--gradient", metavar="FILE", type=name, help="the discrete gradient of edge elements")
+
     add = parser.add_argument_group("solver").add_argument
     add(
         "--rtol",
@@ -57,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--pc",
         default="auto",
-        help="none, ilu (on each rank's block), multilevel, direct, any PETSc type, or auto "
+        help="none, ilu (on each rank's block), multilevel, schur, direct, any PETSc type, or auto "
         "(the default), which chooses among them",
     )
 
@@ -70,6 +81,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write x, in the format that the suffix names",
     )
     add("--json", metavar="FILE", type=name, help="write a report")
+    add("--estimate-error", action="store_true", help="estimate x's error, by one more rough solve")
     add("--ritz", action="store_true", help="add Ritz values of A to the report")
     add("--quiet", action="store_true", help="print no progress, only the outcome")
 

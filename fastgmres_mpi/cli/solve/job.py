@@ -11,11 +11,13 @@ from petsc4py import PETSc
 
 from ... import io, native, problems
 from ...driver.hooks import Snapshot
-from ...driver.result import Result
+from ...driver.result import Result, worst
 from ...driver.solve import Driver
 from ...errors import InputError, on_all_ranks
+from ...fields.hints import Hints
 from ...io import atomic
 from ...io.checkpoint import Checkpoint, State
+from ...io.reading import read_coordinates, read_gradient
 from ...petsc import assembly
 from .. import launcher, system
 from ..arguments import DEFAULT_RTOL
@@ -27,6 +29,7 @@ from .progress import Progress
 from .signals import StopSignals
 from .supervisor import Supervisor
 
+_INPUTS = ("rhs", "x0", *Hints._fields)
 _OUTPUTS = ("out", "json", "checkpoint")
 
 
@@ -40,7 +43,8 @@ class Job:
             args.matrix, comm, variable=args.variable, petsc_scalar=args.petsc_scalar
         )
         self.notes = list(self.system.notes)
-        self._hints: dict[int, str] = {}
+        self.hints = self._read_hints()
+        self._advice: dict[int, str] = {}
         self.A = _named(
             args.matrix, assembly.matrix_from_rows, self.system.rows, self.system.n, comm
         )
@@ -60,8 +64,10 @@ class Job:
 
     def run(self) -> Exit:
         args = self.args
-        recycle = {"recycle": True} if self.b.shape[1] > 1 else {}
-        driver = Driver(self.A, pc=args.pc, rtol=self.state.rtol, atol=self.state.atol, **recycle)
+        # `auto` finds out for itself whether recycling pays.
+        recycle = {"recycle": True} if self.b.shape[1] > 1 and args.pc != "auto" else {}
+        tolerances: dict[str, Any] = {"rtol": self.state.rtol, "atol": self.state.atol}
+        driver = Driver(self.A, pc=args.pc, hints=self.hints, **tolerances, **recycle)
         self.state = replace(
             self.state,
             rtol=_option("ksp_rtol", self.state.rtol),
@@ -86,7 +92,7 @@ class Job:
 
     def _check_outputs(self) -> None:
         args = self.args
-        inputs = ("MATRIX", args.matrix), ("--rhs", args.rhs), ("--x0", args.x0)
+        inputs = [("MATRIX", args.matrix), *((f"--{name}", vars(args)[name]) for name in _INPUTS)]
         outputs = [(f"--{name}", getattr(args, name)) for name in _OUTPUTS]
         with on_all_ranks(self.comm):
             refuse_overwriting(inputs, outputs, args.petsc_options)
@@ -108,6 +114,19 @@ class Job:
         )
         self.notes += notes
         return vectors
+
+    def _read_hints(self) -> Hints:
+        args, system = self.args, self.system
+        fields = self._read(args.fields, "fields") if args.fields else None
+        coordinates = gradient = None
+        if args.coordinates:
+            coordinates, notes = read_coordinates(args.coordinates, self.comm, args.petsc_scalar)
+            self.notes += notes
+        if args.gradient:
+            rows = system.n, system.start
+            gradient, notes = read_gradient(args.gradient, self.comm, *rows, args.petsc_scalar)
+            self.notes += notes
+        return Hints(fields, coordinates, gradient)
 
     def _as_scalars(self, vectors: NDArray, source: str) -> NDArray:
         converted = np.empty(vectors.shape, PETSc.ScalarType, order="F")
@@ -163,9 +182,11 @@ class Job:
                 )
             label = f"b[{column}] " if columns > 1 else ""
             supervisor.begin(column, label, is_last=len(results) == columns - 1)
-            result = driver.solve(b, x, hooks=supervisor, resume=resume, ritz_values=self.args.ritz)
+            extras = {"ritz_values": self.args.ritz, "estimate_error": self.args.estimate_error}
+            left = columns - len(results)
+            result = driver.solve(b, x, hooks=supervisor, resume=resume, solves=left, **extras)
             supervisor.end(result)
-            self._hints[column] = report.hint(result, driver.notes, self.args.checkpoint)
+            self._advice[column] = report.hint(result, driver.notes, self.args.checkpoint)
             state.x[:, column] = x.array_r
             results[column] = replace(result, x=None)
             b.destroy()
@@ -235,7 +256,7 @@ class Job:
             raise InputError(supervisor.failure)
         supervisor.warn()
         if status != Exit.OK:
-            self._say("hint", self._hints[results.index(report.worst(results))])
+            self._say("hint", self._advice[results.index(worst(results))])
         return status
 
 

@@ -8,24 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ...driver.result import Result
+from ...driver.result import SUMMED, Result, combined, worst
 from ...notes import Cause, Note
+from ...precond.schur.schur import describe_field
 from ..console import Exit, counted
 from .progress import duration
 
 FORMAT_VERSION = 1
-_SUMMED = ("outer_iterations", "matvecs", "reductions", "seconds")
-_NEAR_ROUNDING = 1e-11
-
-
-def worst(results: list[Result]) -> Result:
-    """The solve that speaks for all: a stopped one, else a failed one, else the least accurate."""
-
-    def badness(result: Result) -> tuple[bool, bool, float]:
-        residual = np.nan_to_num(result.relative_residual, nan=math.inf)
-        return result.reason == "STOPPED", not result.converged, float(residual)
-
-    return max(results, key=badness)
 
 
 def exit_status(results: list[Result]) -> Exit:
@@ -37,7 +26,7 @@ def exit_status(results: list[Result]) -> Exit:
 
 def as_json(results: list[Result], facts: dict[str, Any]) -> str:
     """`facts` are the keys that no Result knows."""
-    report = {"version": FORMAT_VERSION, **facts, **_keys(worst(results)), **_totals(results)}
+    report = {"version": FORMAT_VERSION, **facts, **_keys(combined(results))}
     if len(results) > 1:
         report["solves"] = [_keys(result) for result in results]
     return dumps(report)
@@ -49,15 +38,11 @@ def dumps(report: dict[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def _totals(results: list[Result]) -> dict[str, Any]:
-    return {key: sum(getattr(result, key) for result in results) for key in _SUMMED}
-
-
 def _keys(result: Result) -> dict[str, Any]:
-    keys = ["converged", "reason", "relative_residual", *_SUMMED]
-    keys += ["pc", "pc_notes", "settings", "history", "steps"]
-    if result.levels:
-        keys.append("levels")
+    keys = ["converged", "reason", "relative_residual", *SUMMED]
+    keys += ["backward_error", "error_estimate", "diagnosis"]
+    keys += ["pc", "pc_notes", "pc_tree", "settings", "history", "steps"]
+    keys += [key for key in ("fields", "levels") if getattr(result, key)]
     if result.ritz_values is not None:
         keys.append("ritz_values")
     return {key: getattr(result, key) for key in keys}
@@ -89,39 +74,50 @@ def summary(results: list[Result]) -> Iterator[tuple[str, str]]:
     yield "pc", ", ".join(dict.fromkeys(result.pc for result in results))
     for note in dict.fromkeys(note for result in results for note in result.pc_notes):
         yield "", note
+    if fields := results[-1].fields:
+        yield "fields", ", ".join(map(describe_field, fields))
+    if _is_composite(tree := results[-1].pc_tree):
+        yield from (("" if k else "parts", line) for k, line in enumerate(_branches(tree)))
     if levels := results[-1].levels:
         yield "levels", ", ".join(str(level["rows"]) for level in levels) + " rows"
-    total = _totals(results)
-    counts = zip(_SUMMED, ("outer step", "product", "reduction"), strict=False)
-    work = ", ".join(counted(total[key], noun) for key, noun in counts)
-    seconds = total["seconds"]
+    total = combined(results)
+    counts = zip(SUMMED, ("outer step", "product", "reduction"), strict=False)
+    work = ", ".join(counted(getattr(total, key), noun) for key, noun in counts)
+    seconds = total.seconds
     yield "work", f"{work}, {f'{seconds:.2f} s' if seconds < 100 else duration(seconds)}"
-    line = outcome(worst(results))
+    if errors := ", ".join(_errors(total)):
+        yield "error", errors
+    line = outcome(total)
     if len(results) > 1:
         line += f" at worst; {sum(r.converged for r in results)} of {len(results)} solved"
     yield "result", line
 
 
+def _errors(result: Result) -> Iterator[str]:
+    if result.backward_error is not None:
+        yield f"backward {result.backward_error:.1e}"
+    if result.error_estimate is not None:
+        fields = (field for field in result.fields if "error_estimate" in field)
+        each = ", ".join(f"{field['role']} {field['error_estimate']:.0e}" for field in fields)
+        yield f"forward about {result.error_estimate:.0e}" + (f" ({each})" if each else "")
+
+
+def _is_composite(tree: dict[str, Any]) -> bool:
+    return "on" in tree or any(map(_is_composite, tree["parts"]))
+
+
+def _branches(tree: dict[str, Any]) -> Iterator[str]:
+    yield tree["name"] + (f" on {tree['on']}" if "on" in tree else "")
+    for part in tree["parts"]:
+        yield from (f"  {line}" for line in _branches(part))
+
+
 def hint(result: Result, notes: list[Note], checkpoint: str | None) -> str:
     """What to try after a solve that didn't converge."""
-    if result.reason == "STOPPED":
-        if checkpoint:
-            return "run the same command again to go on from the checkpoint"
-        return "with --checkpoint FILE, a stopped solve can go on later"
-    causes = {note.cause for note in notes}
-    if causes & {Cause.SINGULAR, Cause.PROJECTED}:
-        return "b may be outside its range; check the boundary conditions, and for empty rows"
-    if Cause.NO_MEMORY in causes:
-        return "a stronger preconditioner did not fit; use more nodes, or allow more memory"
-    another = "another preconditioner (--pc auto)"
-    if any(note.subject for note in notes) and result.pc not in ("direct", "lu"):  # auto has run
-        another = "a preconditioner of PETSc's that suits the problem (--pc)"
-    if result.reason in ("DIVERGED_MAX_IT", "DIVERGED_ITS"):
-        return f"allow more outer steps with -ksp_max_it, or try {another}"
-    if "NANORINF" in result.reason or "PC" in result.reason:
-        return f"the preconditioner failed or a number overflowed; rescale A, or try {another}"
-    if Cause.ROW_SCALES in causes:
-        return f"scale the rows of A and b to a like size, or try {another}"
-    if result.relative_residual < _NEAR_ROUNDING:
-        return "rounding keeps the residual from falling further; ask for a larger --rtol"
-    return f"the residual stopped falling, so A may be singular or nearly so; try {another}"
+    if result.reason != "STOPPED":
+        return result.diagnosis or ""
+    if not result.outer_iterations and any(note.cause is Cause.NO_TIME for note in notes):
+        return "give a longer --time-limit: a factorisation can't be stopped and taken up again"
+    if checkpoint:
+        return "run the same command again to go on from the checkpoint"
+    return "with --checkpoint FILE, a stopped solve can go on later"

@@ -12,9 +12,13 @@ class StopSignals:
         self._previous: dict[int, Any] = {}
 
     def __enter__(self) -> "StopSignals":
+        from ... import native  # which loads NumPy, as --help must not
+
         for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
             self._previous[number] = signal.signal(number, self._note)
             signal.siginterrupt(number, False)  # not every MPI retries an interrupted call
+        if native.compiled:
+            native.routine("handle_once")(signal.SIGINT)
         return self
 
     def __exit__(self, *exception: object) -> None:

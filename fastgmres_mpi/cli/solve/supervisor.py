@@ -1,5 +1,6 @@
 """Tells a running solve when to stop and to save, and passes on its progress."""
 
+import math
 import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -57,7 +58,7 @@ class Supervisor(Hooks):
         return self._stopped or bool(self._signals.received) or time.monotonic() >= self._stop_at
 
     def seconds_left(self) -> float:
-        return 0.0 if self.wants_stop() else self._stop_at - time.monotonic()
+        return -math.inf if self._signals.received else self._stop_at - time.monotonic()
 
     def setting_up(self, title: str) -> AbstractContextManager:
         if not self._display:

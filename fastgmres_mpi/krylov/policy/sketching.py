@@ -16,6 +16,8 @@ _FORESIGHT, _DUE = 20, 0.25
 # Inner solves on PETSc's own operator begin after _PROVEN iterations. If products are cheap, they
 # also begin when _LONG more are expected, by when restarted GMRES would waste more than they do.
 _PROVEN, _LONG = 40, 150
+# Inner solves take about this many times the cycles of multigrid, whose linear cycle is weaker.
+_WEAKER = 2
 # An operator that is this far from linear leaves too little of a basis that is not orthogonal.
 NONLINEAR = 1e-5
 # A preconditioned operator should have a norm near one. An entry of H above _FAR shows eigenvalues
@@ -74,7 +76,10 @@ def decide(facts: Facts, costs: StepCosts) -> Action:
         due = _DUE * (facts.packing + COSTS.inner_solves.call)
         return Action.PACK if not taken or taken * costs.product > due else Action.ITERATE
     long = proven or facts.refused or to_go >= _LONG
-    if not (facts.strong or (long and costs.of_inner_solves(to_go, packed=False) < iterating)):
+    pays = long and costs.of_inner_solves(to_go, packed=False) < iterating
+    if facts.strong:
+        pays = costs.of_fgmres(1, facts.columns) > _WEAKER * costs.sketched
+    if not pays:
         return Action.ITERATE
     return Action.MEASURE_NONLINEARITY if facts.nonlinearity is None else Action.SKETCH
 

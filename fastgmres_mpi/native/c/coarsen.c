@@ -97,6 +97,7 @@ static inline void sort(int32_t *keys, int32_t n) {
 #define CONJ(a) (a)
 #define ABS fabs
 #include "coarsen.h"
+#include "fields.h"
 #undef TYPE
 #undef wide
 #undef CONJ
@@ -107,3 +108,4 @@ static inline void sort(int32_t *keys, int32_t n) {
 #define CONJ conj
 #define ABS cabs
 #include "coarsen.h"
+#include "fields.h"

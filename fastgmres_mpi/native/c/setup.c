@@ -1,5 +1,15 @@
 /* What runs once for a matrix: the look at its pattern, triangular factors and packing. */
+#include <signal.h>
+
 #include "common.h"
+
+/* The signal's next delivery restores its default action, even while Python can run no handler. */
+void handle_once(int64_t number) {
+  struct sigaction action;
+  if (sigaction(number, NULL, &action)) return;
+  action.sa_flags |= SA_RESETHAND;
+  sigaction(number, &action, NULL);
+}
 
 /* So that the loader can hold its mirrors of the structs against them. Zero for an unknown name. */
 int64_t struct_size(const char *name) {

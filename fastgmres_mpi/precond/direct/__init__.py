@@ -1,1 +1,1 @@
-"""LU factorisations with pivoting, by MUMPS, SuperLU_DIST or SciPy."""
+"""LU factorisations with pivoting, by MUMPS or by SciPy's SuperLU."""

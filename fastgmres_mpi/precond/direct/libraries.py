@@ -1,15 +1,17 @@
-"""Factorisations by the parallel libraries that PETSc may have."""
+"""The parallel factorisation, by MUMPS where PETSc has it."""
 
 import ctypes
 
+import numpy as np
 from petsc4py import PETSc
 
+from ...machine.collectives import anywhere
 from ...notes import Cause
 from ...petsc import compat
-from ...petsc.rows import as_aij
+from ...petsc.algebra import Owner, diagonal_of, is_symmetric, plus_diagonal
+from ...petsc.rows import in_aij, pattern_key
 from ..base import Unfit
 from .base import Factorisation
-from .superlu import SuperLU
 
 # MUMPS's errors. After a lack of workspace, PETSc lets only a new analysis go on.
 _ERRORS = {
@@ -27,16 +29,49 @@ def has(package: str) -> bool:
     return PETSc.Sys.hasExternalPackage(package)
 
 
-class Library(Factorisation):
-    def __init__(self, package: str) -> None:
-        self._package, self._pc, self._F = package, PETSc.PC(), PETSc.Mat()
+class Mumps(Factorisation):
+    def __init__(self, strict: bool, spare: int, prefix: str | None = None) -> None:
+        """`spare` is the percent of workspace beyond MUMPS's estimate."""
+        self.strict, self.spare, self.prefix = strict, spare, prefix
+        self.dissects = self.one_triangle = False
+        """Whether it takes the matrix to be symmetric, and factors it as L D L^T."""
+        self._pc, self._F = PETSc.PC(), PETSc.Mat()
+        self._pattern: tuple = ()
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        remarks = ["MUMPS"] + ["symmetric"] * self.one_triangle + ["strict pivoting"] * self.strict
+        return f"direct ({', '.join(remarks)})"
+
+    def analyse(self, P: PETSc.Mat) -> None:
+        self._gaps = self.one_triangle and anywhere(P.comm.tompi4py(), not diagonal_of(P).all())
+        self._create(P)
+        self._F.setMumpsIcntl(7, _OWN_CHOICE if self.dissects else _MINIMUM_DEGREE)
+        self._F.setMumpsIcntl(14, self.spare)
+        self._F.setMumpsIcntl(24, 1)  # a null pivot is set aside, so that the rest is of use
+        if self.strict:
+            self._F.setMumpsCntl(1, _STRICT_PIVOTING)
+        if self.one_triangle:
+            self._call("MatCholeskyFactorSymbolic", None)
+        else:
+            self._call("MatLUFactorSymbolic", None, None)
+        self._check()
+        self.operations, entries = self._F.getMumpsRinfog(1), self._F.getMumpsInfog(20)
+        self.entries = entries if entries >= 0 else -1e6 * entries
+
+    def set_up(self, P: PETSc.Mat) -> None:
+        if not self.analysed:
+            self.analyse(P)
+        self.refresh(P)
 
     def refresh(self, P: PETSc.Mat) -> None:
-        A = self._pc.getOperators()[1]
-        if A != P:
-            (copy := as_aij(P)).copy(A)
-            copy.destroy()
-        self._call("MatLUFactorNumeric")
+        if self.one_triangle and not is_symmetric(P):
+            raise Unfit(Cause.NOT_SYMMETRIC)
+        if not self._take(P):  # a dense matrix's zeros are no part of its copy's pattern
+            self.analyse(P)
+        self._call("MatCholeskyFactorNumeric" if self.one_triangle else "MatLUFactorNumeric")
+        self._check()
+        self.singular = self._F.getMumpsInfog(28) > 0
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._F.solve(x, y)
@@ -49,73 +84,36 @@ class Library(Factorisation):
         self._pc.destroy()
         self.analysed = False
 
-    def _create(self, P: PETSc.Mat) -> None:
-        self.free()
-        self._pc.create(P.getComm()).setOperators(A := as_aij(P))
-        if A is not P:
-            A.destroy()  # the PC holds it
-        self._pc.setType(PETSc.PC.Type.LU)
-        self._pc.setFactorSolverType(self._package)
-        self._pc.setFactorSetUpSolverType()
-        self._F, self._ranks, self.analysed = self._pc.getFactorMatrix(), P.getComm().size, True
-
-    def _call(self, name: str, *orderings: None) -> None:
-        info = (ctypes.c_double * 32)()  # a MatFactorInfo, of which these libraries read nothing
-        handles = (ctypes.c_void_p(M.handle) for M in (self._F, self._pc.getOperators()[1]))
-        compat.call(name, *handles, *orderings, info)
-
-
-class SuperLUDist(Library):
-    title = "direct (SuperLU_DIST)"
-
-    def __init__(self) -> None:
-        super().__init__("superlu_dist")
-
-    def analyse(self, P: PETSc.Mat) -> None:
-        """The library gives no estimates, so they are those for SciPy's SuperLU."""
-        (serial := SuperLU()).analyse(P)
-        self.entries, self.operations = serial.entries, serial.operations
-        self._ranks, self.analysed = P.getComm().size, True
-
-    def set_up(self, P: PETSc.Mat) -> None:
-        self._create(P)
-        self._call("MatLUFactorSymbolic", None, None)
-        self.refresh(P)
-
-
-class Mumps(Library):
-    def __init__(self, strict: bool, spare: int) -> None:
-        super().__init__("mumps")
-        self.title = "direct (MUMPS, strict pivoting)" if strict else "direct (MUMPS)"
-        self.strict, self.dissects, self.spare = strict, False, spare
-        """`spare` is the percent of workspace beyond MUMPS's estimate."""
-
-    def analyse(self, P: PETSc.Mat) -> None:
-        self._create(P)
-        self._F.setMumpsIcntl(7, _OWN_CHOICE if self.dissects else _MINIMUM_DEGREE)
-        self._F.setMumpsIcntl(14, self.spare)
-        self._F.setMumpsIcntl(24, 1)  # a null pivot is set aside, so that the rest is of use
-        if self.strict:
-            self._F.setMumpsCntl(1, _STRICT_PIVOTING)
-        self._call("MatLUFactorSymbolic", None, None)
-        self._check()
-        self.operations, entries = self._F.getMumpsRinfog(1), self._F.getMumpsInfog(20)
-        self.entries = entries if entries >= 0 else -1e6 * entries
-
-    def set_up(self, P: PETSc.Mat) -> None:
-        if not self.analysed:
-            self.analyse(P)
-        self.refresh(P)
-
-    def refresh(self, P: PETSc.Mat) -> None:
-        super().refresh(P)
-        self._check()
-        self.singular = self._F.getMumpsInfog(28) > 0
-
     @property
     def nbytes(self) -> float:
         """MUMPS's estimate, for the rank that needs the most."""
         return 1e6 * self._F.getMumpsInfog(16)
+
+    def _create(self, P: PETSc.Mat) -> None:
+        self.free()
+        self._pc.create(P.getComm()).setOptionsPrefix(self.prefix)
+        self._take(P)
+        self._pc.setType(PETSc.PC.Type.CHOLESKY if self.one_triangle else PETSc.PC.Type.LU)
+        self._pc.setFactorSolverType("mumps")
+        self._pc.setFactorSetUpSolverType()
+        self._F, self._ranks, self.analysed = self._pc.getFactorMatrix(), P.getComm().size, True
+        self._F.setOptionsPrefix(self.prefix)
+
+    def _take(self, P: PETSc.Mat) -> bool:
+        """Hand MUMPS these values. Returns whether their pattern is that of the last."""
+        with in_aij(P) as plain, Owner() as own:
+            # PETSc finds a row's part of the upper triangle by its diagonal entry.
+            A = own(plus_diagonal(plain, np.zeros(P.getLocalSize()[0]))) if self._gaps else plain
+            self._pc.setOperators(A, A)
+            # With -ksp_error_if_not_converged, PETSc would raise an error that another try mends.
+            compat.call("MatSetErrorIfFailure", ctypes.c_void_p(A.handle), 0)
+            before, self._pattern = self._pattern, pattern_key(A)
+        return not anywhere(P.comm.tompi4py(), self._pattern != before)
+
+    def _call(self, name: str, *orderings: None) -> None:
+        info = (ctypes.c_double * 32)()  # a MatFactorInfo, of which MUMPS reads nothing
+        handles = (ctypes.c_void_p(M.handle) for M in (self._F, self._pc.getOperators()[1]))
+        compat.call(name, *handles, *orderings, info)
 
     def _check(self) -> None:
         if (code := self._F.getMumpsInfog(1)) < 0:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, TypeVar
 
@@ -19,16 +20,18 @@ from ...petsc.rows import local_rows
 from ...sparse.matching import matched
 from ..base import Unfit
 from .base import Factorisation
+from .bordered import Bordered
 
 T = TypeVar("T")
 
 # A mesh whose width w is at most this times the root of n is a plane. Its factors are far smaller
 # than its band: up to this many entries a row, in this times w operations a row.
 _PLANE, _FILL, _OPERATIONS = 2, 200, 40
-# A row with this many times the root of n entries is dense, and orderings put it last.
+# A row and its column are dense if they have this many times the root of n entries together, and
+# this many times the mean.
 _DENSE = 5
-# Beyond this many, the ordering for a symmetric pattern takes longer than the factorisation.
-_FEW_DENSE = 20
+# Up to so many are kept from SuperLU, whose orderings and fill they would make quadratic in n.
+_MOST_BORDER = 100
 # A diagonal needs no matching if each entry is this share of its row. With a strong or matched
 # one, pivots leave it only below the threshold, so an ordering for a symmetric pattern holds.
 _STRONG, _THRESHOLD = 0.2, 1e-3
@@ -70,14 +73,9 @@ class SuperLU(Factorisation):
 
     def _gather(self, P: PETSc.Mat) -> None:
         self._comm, self._counts = P.getComm().tompi4py(), np.diff(P.getOwnershipRanges())
-        self._ranks, shape = self._comm.size, (P.getLocalSize()[0], P.getSize()[0])
+        self._ranks = self._comm.size
         with local_rows(P) as rows:
-            parts = (rows.own, rows.first + np.arange(shape[0])), (rows.ghost, rows.ghosts)
-            own, ghost = (
-                sp.csr_matrix((A.values, indices[A.columns], A.starts), shape)
-                for A, indices in parts
-            )
-            blocks = self._comm.gather(own + ghost)  # the sum drops stored zeros, which would fill
+            blocks = self._comm.gather(rows.whole(rows.first))  # stored zeros would fill
         self.singular = self._on_rank_zero(lambda: self._prepare(sp.vstack(blocks, "csr")))
 
     def _solve(self, v: NDArray, z: NDArray, transposed: bool) -> None:
@@ -85,12 +83,14 @@ class SuperLU(Factorisation):
         whole = np.empty(self._counts.sum() if comm.rank == 0 else 0, v.dtype)
         comm.Gatherv(v, (whole, self._counts))
         if comm.rank == 0:
-            with one_blas_thread(), np.errstate(all="ignore"):  # the outer loop checks for overflow
+            v, whole = whole, np.full_like(whole, np.nan)
+            # The outer loop checks for values that are not finite, on all ranks.
+            with one_blas_thread(), np.errstate(all="ignore"), suppress(Exception):
                 order, left, right = self._order, self._left, self._right
                 if transposed:
-                    whole[order] = left[order] * self._lu.solve(right * whole, "T")
+                    whole[order] = left[order] * self._lu.solve(right * v, "T")
                 else:
-                    whole[:] = right * self._lu.solve((left * whole)[order])
+                    whole[:] = right * self._lu.solve((left * v)[order])
         comm.Scatterv((whole, self._counts), z)
 
     def _prepare(self, A: Any) -> bool:
@@ -106,22 +106,29 @@ class SuperLU(Factorisation):
         return not (found and sums.all())
 
     def _factor(self) -> bool:
-        A, self._A, lu = self._A.tocsc(), None, splu
+        A, self._A = self._A.tocsc(), None
+        dense = _dense(A)
+        if 0 < (count := np.count_nonzero(dense)) <= min(_MOST_BORDER, len(dense) // 2):
+            self._lu = Bordered(A, dense, self._factors(A[~dense][:, ~dense], self._strong)[0])
+            return self.singular or self._lu.singular
+        self._lu, singular = self._factors(A, self._strong and not count)
+        return singular
+
+    def _factors(self, A: Any, on_diagonal: bool) -> tuple[Any, bool]:
+        """Return those of A, or of a shifted A if it is singular, and which."""
+        lu = splu
         if (most := self.most_entries) < math.inf:
             lu = partial(spilu, drop_tol=0, fill_factor=most / A.nnz, diag_pivot_thresh=1)
-        lengths = np.diff(A.indptr) + np.bincount(A.indices, minlength=A.shape[0])
-        if self._strong and np.count_nonzero(lengths > _DENSE * len(lengths) ** 0.5) <= _FEW_DENSE:
+        if on_diagonal:
             symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
             lu = partial(lu, diag_pivot_thresh=_THRESHOLD, **symmetric)
         if not self.singular:  # SuperLU can't be trusted with a pattern that is
             try:
-                self._lu = lu(A)
-                return False
+                return lu(A), False
             except RuntimeError as error:
                 if "singular" not in str(error):
                     raise
-        self._lu = lu(A + _SHIFT * sp.identity(A.shape[0], format="csc"))
-        return True
+        return lu(A + _SHIFT * sp.identity(A.shape[0], format="csc")), True
 
     def _on_rank_zero(self, work: Callable[[], T]) -> T:
         result: Any = None
@@ -131,11 +138,16 @@ class SuperLU(Factorisation):
                     result = work()
             except MemoryError:
                 result = Unfit(Cause.OUT_OF_MEMORY)
-            except RuntimeError as error:
-                result = Unfit(Cause.LIBRARY_FAILED, "SuperLU", str(error).strip())
+            except Exception as error:  # the other ranks are waiting
+                result = Unfit(Cause.LIBRARY_FAILED, "SuperLU", str(error).strip() or repr(error))
         if isinstance(result := self._comm.bcast(result), Unfit):
             raise result
         return result
+
+
+def _dense(A: Any) -> NDArray:
+    lengths = np.diff(A.indptr) + np.bincount(A.indices, minlength=A.shape[0])
+    return lengths > max(_DENSE * len(lengths) ** 0.5, _DENSE * lengths.mean())
 
 
 def _estimate(A: Any) -> tuple[float, float]:

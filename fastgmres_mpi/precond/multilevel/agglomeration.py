@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...machine.collectives import before_and_total
 from ...native.sketch import mix
 from ...sparse.halo import Halo
 from ...sparse.messages import swap
@@ -44,10 +45,8 @@ def assign(halo: Halo, count: int, rows: float, density: float, ranks: float) ->
 
 
 def _on_rank_zero(comm: Any, count: int) -> Ownership:
-    mine, (through, total) = np.array([count], np.int64), np.empty((2, 1), np.int64)
-    comm.Scan(mine, through)
-    comm.Allreduce(mine, total)
-    return Ownership(int(through[0]) - count, 0 if comm.rank else int(total[0]), True)
+    before, total = before_and_total(comm, count)
+    return Ownership(before, 0 if comm.rank else total, True)
 
 
 def _on_hosts(comm: Any, count: int, neighbours: NDArray) -> Ownership:

@@ -8,7 +8,7 @@ from ...machine.collectives import totals
 from ...sparse.rows import Rows
 from .galerkin import Groups
 
-_LARGEST, _SAMPLES, _LONGEST_ROW = 8, 251, 1000
+_LARGEST = 8
 # Entries have cancelled if their sums come to less than this share of their sizes.
 _CANCELLED = 0.15
 
@@ -20,18 +20,10 @@ def block_size(rows: Rows, comm: Any) -> int:
     Where they don't cancel, pairing by quality treats them as it should.
     """
     sizes = [size for size in range(2, _LARGEST + 1) if rows.ranges[-1] % size == 0]
-    own = rows.own
-    sample = np.unique(np.random.default_rng(0).integers(len(own) or 1, size=_SAMPLES))[: len(own)]
-    parts = []
-    for A, indices in ((own, None), (rows.ghost, rows.ghosts)):
-        lengths = np.minimum(A.starts[sample + 1] - A.starts[sample], _LONGEST_ROW)
-        which = np.repeat(np.arange(len(sample)), lengths)
-        at = np.arange(len(which)) + (A.starts[sample] - np.cumsum(lengths) + lengths)[which]
-        columns = (
-            A.columns[at] + np.int64(rows.first) if indices is None else indices[A.columns[at]]
-        )
-        parts.append((which, columns - rows.first - sample[which], A.values[at]))
-    which, offsets, values = map(np.concatenate, zip(*parts, strict=True))
+    sample, which, columns, values = rows.sample()
+    far = columns >= len(rows.own)
+    columns[far] = rows.ghosts[columns[far] - len(rows.own)] - rows.first
+    offsets = columns - sample[which]
     norms = np.bincount(which, np.abs(values))
     values = values / np.where(norms > 0, norms, 1)[which]
     shares = np.zeros((len(sizes), 2))

@@ -30,6 +30,8 @@ class Equations:
         """Unknowns at each node."""
         self.modes = modes
         """The near-null space, a column for each vector. None means a constant for each unknown."""
+        self.nodes: NDArray | None = None
+        """Each row's node, if it is not told by the block size."""
         self.diagonal, self.sums = np.zeros((2, len(self)), rows.own.values.dtype)
         self.row_norms = np.empty(len(self))
         parts = rows.own.reference(), rows.ghost.reference()
@@ -63,4 +65,5 @@ class Equations:
     def unknowns(self) -> tuple[NDArray, NDArray]:
         """Each row's node, counted from this rank's first, and its unknown there."""
         rows = np.arange(len(self), dtype=np.int32) + self.rows.first % self.block
-        return np.divmod(rows, self.block)
+        nodes, unknowns = np.divmod(rows, self.block)
+        return nodes if self.nodes is None else self.nodes, unknowns

@@ -30,6 +30,11 @@ class Coarsening(Protocol):
         """Collective, and called for each level in turn. None leaves the level to its smoother."""
 
 
+class NoCoarsening:
+    def prolongator(self, equations: Equations, halo: Halo, facts: LevelFacts) -> None:
+        return None
+
+
 class Parts(NamedTuple):
     coarsening: Callable[[], Coarsening] = PairwiseAggregation
     smoother: Callable[[Equations, Halo], LevelSolver] = GaussSeidel
@@ -38,16 +43,28 @@ class Parts(NamedTuple):
 
 
 class Hierarchy:
-    """`block` is the unknowns at each node, or None to find out. `modes` is a near-null space."""
+    """`block` is the unknowns at each node, or None to find out. `modes` is a near-null space.
+
+    With those, `nodes` may tell each row's node, if a node's rows need not follow each other.
+    """
 
     def __init__(
-        self, rows: Rows, comm: Any, block: int | None, modes: NDArray | None, parts: Parts
+        self,
+        rows: Rows,
+        comm: Any,
+        block: int | None,
+        modes: NDArray | None,
+        parts: Parts,
+        nodes: NDArray | None = None,
     ) -> None:
         self.dtype, self._comm, self._cycle = rows.own.values.dtype, private(comm), parts.cycle()
         self._levels: list[Level] = []
         self.prolongators: list[Prolongator] = []
         equations = _finest(rows, comm, block)
-        self.block, equations.modes = equations.block, modes
+        self.block = equations.block
+        equations.modes = None if modes is None else modes.astype(self.dtype)
+        if nodes is not None:
+            equations.nodes = np.unique(nodes, return_inverse=True)[1].astype(np.int32)
         self.facts: list[LevelFacts] = []
         self._build(equations, parts)
 

@@ -1,27 +1,41 @@
 """Algebraic multigrid as a preconditioner."""
 
-import numpy as np
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ... import native
+from ...fields.modes import Modes
 from ...machine.collectives import first_found
+from ...machine.comms import private
 from ...notes import Cause, Note
 from ...petsc.events import events
-from ...petsc.rows import ASSEMBLED, indexable, local_rows
+from ...petsc.rows import ASSEMBLED, indexable, local_rows, near_null_vectors
+from ...sparse.halo import Routes
+from ...sparse.rows import Rows
 from ..base import Preconditioner, Unfit
-from .hierarchy import Hierarchy, Parts
+from .hierarchy import Hierarchy, NoCoarsening, Parts
 
 # Kept aggregates are stale once a solve takes this many times the cycles of fresh ones, plus a few.
 _STALE, _GRACE = 1.5, 2
 
 
 class Multigrid(Preconditioner):
-    """The keywords replace its `Parts`."""
+    """The further keywords replace its `Parts`.
+
+    With `labels`, one for each row, it drops the entries between rows whose labels differ. `modes`
+    take the place of the matrix's near-null space.
+    """
 
     title, strong = "multilevel", True
 
-    def __init__(self, **parts: object) -> None:
+    def __init__(
+        self, labels: NDArray | None = None, modes: Modes | None = None, **parts: object
+    ) -> None:
+        self._labels, self._modes = labels, modes
         self._parts = Parts()._replace(**parts)  # type: ignore[arg-type]
         self.hierarchy: Hierarchy | None = None
         self.builds = self.refreshes = self._reductions = 0
@@ -30,13 +44,14 @@ class Multigrid(Preconditioner):
         self._fresh = True
 
     def set_up(self, P: PETSc.Mat) -> None:
-        comm = P.getComm().tompi4py()
-        if obstacle := first_found(comm, _obstacle(P)):
-            raise Unfit(obstacle.cause, *obstacle.values)
-        with events()["MLSetUp"], local_rows(P) as rows:
+        check(P)
+        with events()["MLSetUp"], self._rows(P) as rows:
             block = P.getBlockSize() if P.getBlockSize() > 1 else None
-            modes = _modes(P.getNearNullSpace(), rows.own.values.dtype)
-            self.hierarchy = Hierarchy(rows, comm, block, modes, self._parts)
+            vectors, nodes = near_null_vectors(P), None
+            if modes := self._modes or (self.unknowns and self.unknowns.modes_of_all):
+                vectors, nodes, block = modes
+            block = block if self._labels is None else 1
+            self.hierarchy = Hierarchy(rows, P.comm.tompi4py(), block, vectors, self._parts, nodes)
         self.builds, self._cycles = self.builds + 1, 0
 
     def refresh(self, P: PETSc.Mat) -> None:
@@ -46,7 +61,7 @@ class Multigrid(Preconditioner):
             super().refresh(P)
             self._usual = usual
             return
-        with events()["MLSetUp"], local_rows(P) as rows:
+        with events()["MLSetUp"], self._rows(P) as rows:
             self.hierarchy.refresh(rows)
         self.refreshes, self._cycles, self._fresh = self.refreshes + 1, 0, False
 
@@ -55,6 +70,15 @@ class Multigrid(Preconditioner):
 
     def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._cycle(x, y, True)
+
+    @contextmanager
+    def _rows(self, P: PETSc.Mat) -> Iterator[Rows]:
+        with local_rows(P) as rows:
+            if (labels := self._labels) is not None:
+                halo = Routes(private(P.comm.tompi4py()), rows.ghosts, rows.ranges)
+                ghost = rows.ghost.within(labels, halo.ghost_values(labels))
+                rows = replace(rows, own=rows.own.within(labels, labels), ghost=ghost)
+            yield rows
 
     def _cycle(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         hierarchy = self.hierarchy
@@ -96,6 +120,10 @@ class Multigrid(Preconditioner):
         return not self._fresh and self._cycles >= _STALE * self._usual + _GRACE
 
     @property
+    def cycles(self) -> float:
+        return self._cycles
+
+    @property
     def cost(self) -> float:
         """A cycle reads each level's matrix about twice."""
         facts = self.hierarchy.facts if self.hierarchy else []
@@ -110,6 +138,32 @@ class Multigrid(Preconditioner):
         return self._reductions
 
 
+class Relaxation(Multigrid):
+    """The smoother alone, for a matrix that is well conditioned."""
+
+    title, strong = "symmetric Gauss-Seidel", False
+
+    def __init__(self) -> None:
+        super().__init__(coarsening=NoCoarsening)
+
+    def describe(self) -> list[str]:
+        return []
+
+    @property
+    def levels(self) -> list[dict[str, int]]:
+        return []
+
+    @property
+    def stale(self) -> bool:
+        return False
+
+
+def check(P: PETSc.Mat) -> None:
+    """Collective. Raise Unfit for a kind of matrix that multigrid can't take."""
+    if obstacle := first_found(P.comm.tompi4py(), _obstacle(P)):
+        raise Unfit(obstacle.cause, *obstacle.values)
+
+
 def _obstacle(P: PETSc.Mat) -> Note | None:
     if not native.compiled:
         return Note(Cause.NO_KERNELS, (native.describe(),))
@@ -118,12 +172,3 @@ def _obstacle(P: PETSc.Mat) -> Note | None:
     if P.getOwnershipRange() != P.getOwnershipRangeColumn():
         return Note(Cause.NOT_SQUARE)
     return None if indexable(P) else Note(Cause.TOO_MANY_NONZEROS)
-
-
-def _modes(near: PETSc.NullSpace, dtype: np.dtype) -> NDArray | None:
-    """A constant alone is what plain aggregation keeps."""
-    if not (near.handle and (vectors := near.getVecs())):
-        return None
-    columns = [vector.getArray(readonly=True) for vector in vectors]
-    constant = [np.ones(len(columns[0]))] * bool(near.hasConstant())
-    return np.stack(constant + columns, axis=1).astype(dtype)

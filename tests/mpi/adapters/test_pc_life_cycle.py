@@ -1,5 +1,6 @@
 """PETSc's rules for when a preconditioner is set up, kept, replaced and freed."""
 
+import coupled_systems as c
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -72,7 +73,8 @@ def test_a_reused_preconditioner_is_set_up_once(name, system):
         steps_to_solve(ksp, A := A + 1e-3 * sp.identity(A.shape[0]))
         assert np.array_equal(applied(ksp), first)
     ksp.getPC().setReusePreconditioner(False)
-    steps_to_solve(ksp, A)
+    mat.scale(2)  # too much of a change for Auto to keep it of its own accord
+    steps_to_solve(ksp, 2 * A)
     assert not np.allclose(applied(ksp), first, rtol=1e-6)
     ksp.destroy()
 
@@ -143,7 +145,7 @@ def test_entries_that_are_eliminated_make_a_new_pattern(name):
     new = make_ksp(s.to_mat(A), name)
     if name == "Auto":  # which begins with its earlier choice
         earlier = PythonPC.preconditioner_of(ksp.getPC()).current.name
-        PythonPC.preconditioner_of(new.getPC()).preferred = earlier
+        PythonPC.preconditioner_of(new.getPC()).resumed = earlier
     assert steps_to_solve(ksp, A) == steps_to_solve(new, A)
     for each in (ksp, new):
         each.destroy()
@@ -163,7 +165,25 @@ def test_a_failed_solve_with_a_lagged_preconditioner_leaves_no_trace(pc, seed):
     ksp.getPC().setReusePreconditioner(False)
     ksp.setTolerances(max_it=1000)
     rebuilt, new = s.run(ksp, b), s.solve(sp.diags(scales) @ A, b, "left", pc)
-    assert rebuilt.reason > 0 and rebuilt.matvecs <= 1.1 * new.matvecs
+    # Packing again is cheaper than packing anew, so it may turn to inner solves sooner.
+    assert rebuilt.reason > 0 and rebuilt.matvecs <= 1.25 * new.matvecs
+    ksp.destroy()
+
+
+@pytest.mark.parametrize("name", [*PCS, "Schur"])
+def test_a_new_mat_with_the_same_pattern_is_only_new_values(name, monkeypatch):
+    A = c.darcy(5).A if name == "Schur" else s.cube(24, shift=-1)
+    ksp = make_ksp(s.to_mat(A), name)
+    steps_to_solve(ksp, A)
+    M = PythonPC.preconditioner_of(ksp.getPC())
+    with monkeypatch.context() as patch:
+        patch.setattr(M, "set_up", lambda P: pytest.fail("it was set up anew"))
+        for factor in (2, 4):
+            ksp.setOperators(mat := s.to_mat(factor * A), mat)
+            assert steps_to_solve(ksp, factor * A) < 60
+    order = np.random.default_rng(0).permutation(A.shape[0])
+    ksp.setOperators(mat := s.to_mat(A := sp.csr_matrix(A)[order][:, order]), mat)
+    assert steps_to_solve(ksp, A) < 200
     ksp.destroy()
 
 

@@ -12,9 +12,9 @@ from systems import WORLD, convection, cube, grid_laplacian, laplacian, norm, ra
 
 import fastgmres_mpi
 from fastgmres_mpi.adapters.pc import PythonPC
-from fastgmres_mpi.auto import direct
+from fastgmres_mpi.auto import candidates, direct
 from fastgmres_mpi.auto.candidates import Multilevel, OneLevel
-from fastgmres_mpi.auto.selector import Selector, should_switch
+from fastgmres_mpi.auto.selector import Selector, work_left
 from fastgmres_mpi.auto.structure import Structure
 from fastgmres_mpi.costs import COSTS, Cost
 from fastgmres_mpi.driver.hooks import Hooks, Snapshot
@@ -25,9 +25,11 @@ from fastgmres_mpi.machine import memory
 from fastgmres_mpi.notes import Cause
 from fastgmres_mpi.precond.base import Unfit
 from fastgmres_mpi.precond.direct import libraries
+from fastgmres_mpi.precond.direct.superlu import SuperLU
 
 SINGULAR = "A is singular to working precision"
 AUTO = {"pc_type": "python", "pc_python_type": "fastgmres_mpi.Auto"}
+DIRECT = AUTO | {"pc_python_type": "fastgmres_mpi.pc.Direct"}
 
 
 def saddle(m):
@@ -57,7 +59,7 @@ def solved(A, b=None, **arguments):
     return result
 
 
-@pytest.fixture(params=["scipy", "mumps", "superlu_dist"])
+@pytest.fixture(params=["scipy", "mumps"])
 def library(request, monkeypatch):
     """Leaves one library to factor with, and gives its name in the notes."""
     package = request.param
@@ -67,7 +69,7 @@ def library(request, monkeypatch):
         monkeypatch.setattr(direct, "COSTS", COSTS._replace(superlu_flop=Cost(1e9)))
         monkeypatch.setattr(Structure, "structurally_unsymmetric", False)
     monkeypatch.setattr(libraries, "has", lambda name: name == package)
-    return {"scipy": "on one rank", "mumps": "MUMPS", "superlu_dist": "SuperLU_DIST"}[package]
+    return {"scipy": "on one rank", "mumps": "MUMPS"}[package]
 
 
 @pytest.fixture
@@ -79,13 +81,14 @@ def no_room(monkeypatch):
 @pytest.mark.parametrize(
     "A, choice",
     [
-        (convection(20), "direct"),
-        (cube(24), "ilu"),
+        (s.poisson(40), "direct"),
+        (cube(24), "multilevel"),
+        (cube(24, shift=-1), "ilu"),
         (sp.kronsum(laplacian(300), laplacian(300)), "multilevel"),
         (saddle(80), "direct"),
         (plant(60), "direct"),
     ],
-    ids=["small", "solid", "large", "saddle point", "plant"],
+    ids=["small", "solid", "short time step", "large", "saddle point", "plant"],
 )
 def test_the_choice_suits_the_structure_and_repeats(A, choice):
     first, second = solved(A), solved(A)
@@ -106,7 +109,8 @@ def test_it_moves_up_from_a_slow_start_and_keeps_its_gain(monkeypatch):
     monkeypatch.setattr(
         FGMRES, "open", lambda self, r, beta: starts.append(beta) or begin_cycle(self, r, beta)
     )
-    result = solved(sp.kronsum(laplacian(200), laplacian(200)) - 0.1 * sp.identity(40000))
+    monkeypatch.setattr(candidates, "_ilu_products", lambda A, follows_drift: 1)
+    result = solved(s.poisson(200) - 0.1 * sp.identity(40000))
     assert result.pc == "direct" and "ilu: it was slow" in result.pc_notes
     assert "multilevel: the row sums show an indefinite operator" in result.pc_notes
     assert [step.iteration for step in result.steps] == list(range(1, len(result.steps) + 1))
@@ -114,18 +118,21 @@ def test_it_moves_up_from_a_slow_start_and_keeps_its_gain(monkeypatch):
     assert starts[-1] / starts[0] == pytest.approx(result.history[-2])  # the LU went on from there
 
 
+def test_an_indefinite_operator_is_factored_at_once():
+    result = solved(s.poisson(200) - 0.02 * sp.identity(40000))
+    assert result.pc == "direct" and result.outer_iterations == 1
+
+
 def test_a_candidate_is_left_only_after_a_fair_trial():
-    assert should_switch(spent=100, to_go=1000, trial=60, last_turn=0, rival=200)
-    assert not should_switch(spent=50, to_go=1000, trial=60, last_turn=0, rival=100)
-    assert not should_switch(spent=100, to_go=150, trial=60, last_turn=0, rival=200)
-    assert not should_switch(spent=100, to_go=1e9, trial=60, last_turn=0, rival=1000)
-    assert not should_switch(spent=100, to_go=1000, trial=60, last_turn=80, rival=200)
+    """It is charged with no more than a multiple of what it has spent."""
+    assert work_left(spent=100, to_go=150) == 150
+    assert 200 < work_left(spent=100, to_go=1000) < work_left(spent=100, to_go=1e9) < 1000
 
 
 def test_it_passes_over_an_ilu_that_fails(monkeypatch):
-    monkeypatch.setattr(direct, "direct", lambda A: [])
+    monkeypatch.setattr(direct, "direct", lambda A, prefix: [])
     result = solved(sp.kron(convection(12), [[0, 1], [1, 0]], format="csr"))
-    assert result.pc != "ilu" and result.pc_notes[0] == "ilu: its set-up failed"
+    assert result.pc != "ilu" and "ilu: its set-up failed" in result.pc_notes
 
 
 def test_it_passes_over_an_ilu_that_does_harm():
@@ -148,6 +155,29 @@ def test_each_library_pivots_on_any_ranks(name, A, library):
 
 
 @pytest.mark.parametrize("library", ["mumps"], indirect=True)
+@pytest.mark.parametrize("A", [cube(12), s.shuffled(saddle(20))], ids=["definite", "saddle point"])
+def test_a_symmetric_matrix_gets_half_the_factors(A, library):
+    """The zeros of the saddle point's diagonal are not stored."""
+    b, entries = random(A.shape[0]), []
+    for M in (A, A + 1e-3 * sp.triu(A, 1)):
+        found = s.run(ksp := s.make_ksp(s.to_mat(M, diagonal=False), "right", **DIRECT), b)
+        (factors,) = PythonPC.preconditioner_of(ksp.getPC()).children
+        assert found.iterations == 1 and np.allclose(found.x, np.linalg.solve(M.toarray(), b))
+        assert ("symmetric" in factors.title) == (M is A)
+        entries.append(factors.entries)
+    assert entries[0] < 0.65 * entries[1]
+
+
+@pytest.mark.parametrize("library", ["mumps"], indirect=True)
+def test_new_values_that_are_not_symmetric_get_an_lu(library):
+    ksp, b = make_ksp(mat := s.to_mat(A := saddle(12)), "right"), random(A.shape[0])
+    for M in (A, 2 * A, A + sp.triu(A, 1)):
+        s.overwrite(mat, M)
+        s.assert_solves(M.T, b, found := s.run(ksp, b, transposed=True))
+        assert found.iterations == 1
+
+
+@pytest.mark.parametrize("library", ["mumps"], indirect=True)
 def test_mumps_gets_more_workspace_when_it_asks(library, monkeypatch):
     spares, factor = [], libraries.Mumps.refresh
 
@@ -164,12 +194,12 @@ def test_mumps_gets_more_workspace_when_it_asks(library, monkeypatch):
 
 @pytest.mark.parametrize("library", ["mumps"], indirect=True)
 def test_mumps_pivots_more_strictly_when_its_factors_fail(library, monkeypatch):
-    apply = libraries.Library.apply
+    apply = libraries.Mumps.apply
 
     def spoilt(self, x, y):
         apply(self, x, y) if self._F.getMumpsCntl(1) > 0.1 else y.set(np.nan)
 
-    monkeypatch.setattr(libraries.Library, "apply", spoilt)
+    monkeypatch.setattr(libraries.Mumps, "apply", spoilt)
     first, second = solved(convection(20), pc="direct").pc_notes
     assert first == "direct (MUMPS): it gave values that are not finite"
     assert second.startswith("direct (MUMPS, strict pivoting): chosen")
@@ -194,7 +224,7 @@ def test_a_singular_system_is_solved_if_it_can_be_and_else_named(name, library):
     b = random(900) + 1
     result = fastgmres_mpi.solve(A, b, comm=WORLD)
     assert not result.converged and result.pc_notes[-1] == SINGULAR
-    assert result.matvecs < 1500 or library == "SuperLU_DIST"  # which can't tell
+    assert result.matvecs < 1500
     assert result.relative_residual <= 1
     rounding = 1e-15 * norm(abs(A) @ abs(result.x))
     assert abs(result.relative_residual * norm(b) - norm(b - A @ result.x)) <= rounding
@@ -207,13 +237,13 @@ def test_a_tolerance_below_rounding_is_not_blamed_on_the_matrix():
 
 
 def test_factors_that_do_not_fit_are_never_begun(no_room, monkeypatch):
-    for kind in (libraries.SuperLU, libraries.SuperLUDist, libraries.Mumps):
+    for kind in (SuperLU, libraries.Mumps):
         monkeypatch.setattr(kind, "set_up", lambda self, P: pytest.fail("it was begun"))
     A, b = cube(30), random(27000)
     result = fastgmres_mpi.solve(A, b, comm=WORLD, pc="direct")
     assert result.reason == "DIVERGED_PC_FAILED" and not result.x.any()
     assert result.pc_notes and all("MB on a rank" in note for note in result.pc_notes)
-    assert solved(A, b).pc == "ilu"
+    assert solved(A, b).pc == "multilevel"
 
 
 def test_a_plant_whose_band_would_not_fit_is_factored_with_a_bound_on_fill(no_room):
@@ -231,7 +261,7 @@ def test_a_pattern_that_is_singular_is_named():
 def test_a_bad_option_for_the_chosen_one_is_refused_by_name():
     name = "sub_pc_type" if WORLD.size > 1 else "pc_factor_mat_ordering_type"
     with s.options({name: "bogus"}), pytest.raises(fastgmres_mpi.InputError, match="bogus"):
-        solved(cube(24))
+        solved(cube(24, shift=-1))
 
 
 class Watch(Hooks):
@@ -315,11 +345,11 @@ def test_the_pc_removes_a_null_space_on_the_left():
 def test_the_pc_serves_transpose_solves(library):
     ksp, b = make_ksp(s.to_mat(plant(20)), "left"), random(400)
     s.assert_solves(plant(20).T, b, s.run(ksp, b, transposed=True))
-    ksp.destroy()  # PETSc 3.18 frees a grid twice if two SuperLU_DIST factors live at once
+    ksp.destroy()
 
 
 def test_the_pc_remembers_its_choice_and_its_ordering(library, monkeypatch):
-    ksp = make_ksp(mat := s.to_mat(A := saddle(12)), "right")
+    ksp = make_ksp(mat := s.to_mat(A := saddle(12) + sp.triu(saddle(12), 1)), "right")
     s.run(ksp, b := random(A.shape[0]))
     monkeypatch.setattr(direct.Direct, "refine_estimate", None)
     for factor in (2, 3):
@@ -371,13 +401,13 @@ def test_a_rival_that_proves_dearer_does_not_hand_the_turn_to_one_that_is_not_du
     first, second, *others = (other for other in selector._open if other is not current)
 
     def refine_estimate(P):
-        first.cost = 1e9
+        first.set_up_cost = 1e9
         return True
 
     first.refine_estimate, first.one_level, second.one_level = refine_estimate, False, False
-    first.cost, second.cost = 100 * current.step_cost, 1000 * current.step_cost
-    for other in others:
-        other.cost = 1e9
+    for other in (first, second, *others):
+        other.set_up_cost, other.steps, other.penalty = 1e9, 0, 1
+    first.set_up_cost, second.set_up_cost = 100 * current.step_cost, 1000 * current.step_cost
     assert selector.is_slow(60, 1e5)
     assert not selector.switch(Diagnosis(slow=True), 60, 1e5, lambda: None)
     assert selector.current is current
@@ -391,8 +421,37 @@ def test_many_ranks_with_few_rows_each_favour_the_method_with_fewer_messages():
     def preference(ranks):
         n = 10**6
         A = SimpleNamespace(n=n, nnz=7 * n, ranks=ranks, zeros=0, diffusive=True)
-        return Multilevel(A).cost / OneLevel("ilu", A, None).cost
+        A.saddle_point = A.curl_curl = A.has_modes = A.indefinite = A.dense = False
+        A.unknowns, A.drift = None, 0.2
+        multigrid, ilu = (
+            each.set_up_cost + each.steps * each.step_cost
+            for each in (Multilevel(A), OneLevel("ilu", A, None))
+        )
+        return multigrid / ilu
 
-    assert preference(2) < preference(16) < 1 < preference(1000)
+    assert preference(2) < 1 < preference(64) < preference(1000)
     steps = [COSTS.multigrid_step.of(1000, 7000, ranks) for ranks in (2, 64, 4096)]
     assert 2 * steps[0] < steps[1] < steps[2]
+
+
+def direct_ksp(mat):
+    return s.make_ksp(mat, "right", "python", pc_python_type="fastgmres_mpi.pc.Direct")
+
+
+def test_new_values_in_another_mat_leave_the_first_alone(library):
+    ksp = direct_ksp(first := s.to_mat(A := convection(30)))
+    size = first.norm()
+    for factor in (1, 2, 4):
+        ksp.setOperators(mat := first if factor == 1 else s.to_mat(factor * A), mat)
+        assert s.steps_to_solve(ksp, factor * A) == 1 and first.norm() == size
+    ksp.destroy()
+
+
+def test_a_dense_matrix_whose_zeros_are_filled_is_analysed_again(library):
+    A = s.poisson(25).toarray()
+    ksp = direct_ksp(mat := s.to_mat(sp.csr_matrix(A)).convert("dense", PETSc.Mat()))
+    for filling in (0, 1e-3):
+        mat.getDenseArray()[:] = (A + filling)[slice(*mat.getOwnershipRange())]
+        mat.assemble()
+        assert s.steps_to_solve(ksp, A + filling) == 1
+    ksp.destroy()

@@ -12,7 +12,7 @@ import systems
 from petsc4py import PETSc
 from systems import random
 
-from fastgmres_mpi import InputError, solve
+from fastgmres_mpi import InputError, Solver, solve
 
 CASES = int(os.environ.get("FASTGMRES_RANDOM_CASES", 80))
 
@@ -62,9 +62,20 @@ def penalised(n, rng):
     return neumann(n, rng) + np.diag(10 ** rng.uniform(4, 40) * (np.arange(n) % 5 == 0))
 
 
+def saddle_point(n, rng):
+    """Its second field may have other units, a zero block, and constraints that depend."""
+    m, units = n // 3, 10 ** rng.uniform(-12, 12, 2) ** rng.integers(2)
+    A = neumann(n, rng) + np.eye(n) * rng.random()
+    B = A[n - m :, : n - m] = rng.standard_normal((m, n - m)) * (rng.random((m, n - m)) < 4 / n)
+    A[: n - m, n - m :] = B.T
+    A[n - m :, n - m :] *= -rng.choice([0, 1e-6, 1])
+    rows, columns = np.where(np.arange(n) < n - m, 1, units[:, None])
+    return rows[:, None] * A * columns
+
+
 KINDS = dense, singular, badly_scaled, defective, sparse_integers, permutation, graded, skew
-KINDS += neumann, penalised
-PCS = "auto", "none", "jacobi", "ilu", "multilevel", "direct", "sor", "asm"
+KINDS += neumann, penalised, saddle_point
+PCS = "auto", "none", "jacobi", "ilu", "multilevel", "direct", "schur", "sor", "asm"
 
 
 def draw(kind, seed):
@@ -134,6 +145,19 @@ class Noisy:
         y.array *= 1 + self._noise * self._rng.uniform(-1, 1, y.getLocalSize())
 
 
+def as_nest(mat):
+    """Each rank's last third is the second field."""
+    rows = np.arange(*mat.getOwnershipRange(), dtype=PETSc.IntType)
+    fields = [
+        PETSc.IS().createGeneral(part, mat.comm) for part in np.split(rows, [len(rows) * 2 // 3])
+    ]
+    blocks = [[mat.createSubMatrix(i, j) for j in fields] for i in fields]
+    nest = PETSc.Mat().createNest(blocks, fields, fields, mat.comm)
+    for item in (*blocks[0], *blocks[1], *fields):
+        item.destroy()
+    return nest
+
+
 def check_solve(kind, seed):
     """A, b and x0 each have a scale of their own. Returns the reason."""
     rng = np.random.default_rng([seed, KINDS.index(kind), 1])
@@ -158,10 +182,14 @@ def check_solve(kind, seed):
         operator = PETSc.Mat().createPython(mat.getSizes(), Noisy(mat, noise, seed), mat.getComm())
         operator.setUp()
         pc = pick("auto", "none")
+    elif pick(False, False, True):
+        operator, pc = as_nest(mat), pick("auto", "auto", "none", "schur", "direct")
+    transposed = not noise and pc != "sor" and pick(False, False, True)
     try:
-        result = solve(operator, b, x0, pc=pc, rtol=rtol, max_it=60)
+        with Solver(operator, pc=pc, rtol=rtol, max_it=60) as solver:
+            result = solver.solve(b, x0, transposed)
     except InputError:
-        assert pc in ("multilevel", "sor", "asm", "ilu"), (kind.__name__, seed)
+        assert pc in ("multilevel", "schur", "sor", "asm", "ilu"), (kind.__name__, seed)
         return "refused"
     finally:
         operator.destroy()
@@ -169,7 +197,8 @@ def check_solve(kind, seed):
 
     case, wide = (kind.__name__, seed, pc, result.reason), np.result_type(b, np.longdouble)
     assert np.isfinite(result.x).all(), case
-    A, b, x = A.astype(wide), b.astype(wide), result.x.astype(wide)
+    assert result.converged != bool(result.diagnosis), case
+    A, b, x = (A.T if transposed else A).astype(wide), b.astype(wide), result.x.astype(wide)
     size = np.linalg.norm(b) or 1
     true = np.linalg.norm(b - A @ x) / size
     terms = np.linalg.norm(abs(A) @ abs(x) + abs(b))
@@ -198,3 +227,7 @@ def test_ranks_whose_rows_are_of_unlike_scale():
     assert result.relative_residual == pytest.approx(
         systems.norm(b - A @ result.x) / systems.norm(b)
     )
+
+
+def test_a_nest_without_a_preconditioner_does_not_pass_by_rounding():
+    check_solve(badly_scaled, 4553)

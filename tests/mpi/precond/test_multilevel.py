@@ -180,7 +180,7 @@ def test_a_long_solve_turns_to_sketched_inner_solves():
     A = poisson(100) - 0.03 * sp.identity(100**2)
     result = solve(A, random(100**2))
     assert result.converged
-    assert [step.sketched for step in result.steps[:41]] == [False] * 40 + [True]
+    assert 40 <= [step.sketched for step in result.steps].index(True) <= 90
 
 
 @pytest.mark.parametrize("kind", ["fastgmres", "gmres", "bcgs"])

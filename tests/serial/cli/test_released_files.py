@@ -141,9 +141,9 @@ def test_a_checkpoint_resumes_whole(name):
     done = resume(name, ranks=1)
     assert done.returncode == 0, done
     report = read_report("r.json")
-    first_pc = report["pc_notes"][0].split(":")[0] if name in SWITCHED else report["pc"]
-    assert (report["resumed"], first_pc, report["settings"]["rtol"]) == (True, pc, rtol)
     solves = report.get("solves", [report])
+    first_pc = report["pc_notes"][0].split(":")[0] if name in SWITCHED else solves[column]["pc"]
+    assert (report["resumed"], first_pc, report["settings"]["rtol"]) == (True, pc, rtol)
     assert [s["history"][0] for s in solves] == pytest.approx(residuals(x), rel=1e-6, abs=1e-14)
     assert (report["outer_iterations"] == 0) == (name in FINISHED)
     assert residuals(np.load("x.npy")).max() <= rtol

@@ -37,6 +37,8 @@ def test_the_work_to_go_is_that_of_a_geometric_sequence():
         (Facts(10, 200, nonlinearity=1e-2), Action.ITERATE),
         (Facts(10, 200, expensive=True, nonlinearity=0), Action.ITERATE),
         (Facts(40, 200, expensive=True, nonlinearity=0), Action.SKETCH),
+        (Facts(40, 200, 10, expensive=True, strong=True, nonlinearity=0), Action.ITERATE),
+        (Facts(200, 20, 200, expensive=True, strong=True, nonlinearity=0), Action.SKETCH),
         (Facts(10, 200, largest=1e4, stood_still=True, packing=PACKING), Action.ITERATE),
         (Facts(40, 200, largest=1e4, stood_still=True), Action.REPORT_INSTABILITY),
         (Facts(3, 60, largest=1e9, stood_still=True), Action.REPORT_INSTABILITY),

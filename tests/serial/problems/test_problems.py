@@ -19,7 +19,7 @@ def whole(name, m):
 
 
 @pytest.mark.skipif(not DEFINITIONS.exists(), reason="needs ../shared/tools/problems.py")
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["convdiff3d", "recirculating", "helmholtz", "oseen"])
 def test_rows_equal_the_kronecker_definition(name):
     define = runpy.run_path(str(DEFINITIONS))[name]
     assert define.__defaults__[0] == MODELS[name].default_size
@@ -39,6 +39,17 @@ def test_convdiff3d_differentiates_a_quadratic_exactly():
     expected = -2 + 50 / (m + 1) * (2 * x + 3 - 1)
     inside = (slice(1, -1),) * 3
     np.testing.assert_allclose(applied[inside], expected[inside])
+
+
+@pytest.mark.parametrize("m", [6, 37])  # one box, and sixteen of unlike sizes
+def test_stokes_is_a_symmetric_saddle_point_that_a_linear_flow_satisfies(m):
+    A, (x, y, z) = whole("stokes", m), MODELS["stokes"].numbering(m, 3).position(np.arange(m**3))
+    assert len({*zip(x, y, z, strict=True)}) == m**3 and A.has_canonical_format
+    assert abs(A - A.T).max() == 0 and A[3::4, 3::4].nnz == 0
+    unknowns = np.stack([x + z, 2 * y, -3 * z, 5 * x - y], axis=-1)
+    inside = (np.minimum.reduce([x, y, z]) > 0) & (np.maximum.reduce([x, y, z]) < m - 1)
+    applied = (A @ unknowns.ravel()).reshape(-1, 4)[inside]
+    assert (applied == [5, -1, 0, 0]).all()  # the pressure's gradient, and no divergence
 
 
 @pytest.mark.parametrize("name", MODELS)

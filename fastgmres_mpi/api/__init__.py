@@ -1,0 +1,56 @@
+"""`solve(A, b)`, for PETSc objects or for SciPy and NumPy ones."""
+
+from typing import Any
+
+from ..driver.result import Result
+from .solver import Solver
+
+
+def solve(
+    A: Any,
+    b: Any,
+    x0: Any = None,
+    *,
+    rtol: float = 1e-6,
+    atol: float = 0.0,
+    max_it: int = 10000,
+    pc: str = "auto",
+    comm: Any = None,
+    ritz_values: bool = False,
+    fields: Any = None,
+    coordinates: Any = None,
+    gradient: Any = None,
+    estimate_error: bool = False,
+    **options: Any,
+) -> Result:
+    """Find x with ||b - A x|| <= max(rtol ||b||, atol), preconditioning on the right.
+
+    A is a PETSc Mat, a SciPy sparse matrix or LinearOperator, or a dense array. b and x0 are PETSc
+    Vecs or whole arrays, and x comes back as b came. None of them is changed. Several right-hand
+    sides are the columns of an array or of a dense Mat.
+
+    With a Mat, the call is collective on its communicator. With any other A, each process solves
+    alone, unless all the ranks of `comm` pass the same matrix and share the work.
+
+    `pc` is "auto", "none", "ilu", "multilevel", "schur", "direct" or a PETSc PC type. `options` are
+    the `-ksp_fastgmres_` options without that prefix. PETSc's options database overrides the
+    arguments.
+
+    Three hints tell what a matrix can't show. `fields` has an integer for each row. `coordinates`
+    has a row for each node of a vector field. `gradient` is the discrete gradient of edge elements,
+    and `coordinates` are then its vertices'. With a Mat each rank passes its own part of them, and
+    with any other A the whole.
+
+    With `estimate_error`, one more rough solve gives the result its `error_estimate`.
+
+    Raises InputError for arguments that can't be used. Not converging is no error: see `converged`
+    and `diagnosis`.
+
+    >>> solve([[4.0, 1.0], [2.0, 3.0]], [6.0, 8.0]).x.real.round(6)
+    array([1., 2.])
+    """
+    limits: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_it": max_it}
+    hints = {"fields": fields, "coordinates": coordinates, "gradient": gradient}
+    extras = {"ritz_values": ritz_values, "estimate_error": estimate_error}
+    with Solver(A, pc=pc, comm=comm, **extras, **limits, **hints, **options) as one:
+        return one.solve(b, x0)

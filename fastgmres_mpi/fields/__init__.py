@@ -1,0 +1,1 @@
+"""What the unknowns of a system are: found from its matrix, declared to PETSc, or hinted at."""

@@ -1,0 +1,1 @@
+"""Block preconditioners for systems with several fields."""
