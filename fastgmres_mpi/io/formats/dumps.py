@@ -8,9 +8,15 @@ import numpy as np
 
 from ..contents import Contents, Entries, Request
 from ..source import Source, decode, open_source
-from . import spelling, table, triplets
+from . import spelling, table, tokens, triplets
 
 PRINTED_ROWS = re.compile(r"^ *row \d+:( +\(\d+,|\s*$)|^\[row \d+\]$", re.M)
+# A remark is a whole line without entries, such as a heading or a program's other output.
+_PRINTED = re.compile(
+    r"(?:\[?row (?P<row>\d+)[:\]]|\((?P<column>\d+), ?(?P<value>[^()\n]+)\))(?=[ \t]*(?:\(|$))"
+    r"|(?P<remark>(?!\(|\[?row \d|.*\(\d+,).+)",
+    re.M,
+)
 _PART = re.compile(r"(.*)\.\d{5}")
 _HYPRE_MATRIX = re.compile(r"\s*(\d+) +(-?\d+) +(\d+) +(-?\d+) *\n(?=\s*\d+ +\d+ +\S+ *\n|\s*$)")
 _HYPRE_VECTOR = re.compile(r"\s*(\d+) +(-?\d+) *\n(?=\s*\1 +\S+ *\n|\s*$)")
@@ -26,18 +32,15 @@ def numbers(source: Source, text: str, widths: tuple[int, ...]) -> np.ndarray:
 def read_rows(source: Source, request: Request, comm: Any) -> Contents:
     """`-mat_view`, with lines such as `row 0: (0, 4.)  (1, -1.5)`. MFEM's rows take several."""
     text = decode(source.read_all())
-    if from_mfem := "[row 0]" in text:
-        text = re.sub(r"\[row (\d+)\]", r"row \1:", re.sub(r"\n +(?=\()", " ", text))
-    rows = re.findall(r"^ *row (\d+):(.*)", text, re.M)
-    if stray := re.search(r"^ *\(\d+,.*", text, re.M):
-        raise source.error(f"damaged: {spelling.quote(stray[0].strip())} is in no row")
-    if [int(row) for row, _ in rows] != list(range(len(rows))):
-        raise source.error("its rows are not those of one matrix, in order; keep only one view")
-    lines = []
-    for row, rest in rows:
-        if re.sub(r"\(\d+, ?[^()]+\)", "", rest).strip():
-            raise source.error(f"truncated or damaged in row {row}")
-        lines += [f"{row} {j} {value}" for j, value in re.findall(r"\((\d+), ?([^()]+)\)", rest)]
+    rows, lines, in_row = 0, [], False
+    for token in tokens.scan(source, text, _PRINTED, "rows of entries"):
+        if token["column"] and not in_row:
+            raise source.error(f"damaged: {spelling.quote(token[0])} is in no row")
+        if token["column"]:
+            lines.append(f"{rows - 1} {token['column']} {token['value']}")
+        elif token["row"] and int(token["row"]) != rows:
+            raise source.error("its rows are not those of one matrix, in order; keep only one view")
+        rows, in_row = rows + bool(token["row"]), not token["remark"]
     array = numbers(source, "\n".join(lines), (3,))
     i, j = array[:, :2].real.T
     if "type: " not in text and (i <= j).all() and (i < j).any():
@@ -45,9 +48,9 @@ def read_rows(source: Source, request: Request, comm: Any) -> Contents:
     if re.search(r"type: \w*sbaij", text):  # it holds the upper triangle
         array = np.vstack([array[i <= j], array[i < j][:, [1, 0, 2]]])
     i, j = array[:, :2].real.T
-    shape = len(rows), max(len(rows), int(j.max(initial=0)) + 1)
+    shape = rows, max(rows, int(j.max(initial=0)) + 1)
     note = "PETSc's ASCII viewer rounds to six digits; its binary one keeps all"
-    note = "MFEM prints six digits unless it is told otherwise" if from_mfem else note
+    note = "MFEM prints six digits unless it is told otherwise" if "[row 0]" in text else note
     return Contents(triplets.from_columns(source, shape, i, j, array[:, 2:]), notes=[note])
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..contents import Contents, Entries, Request, from_array
 from ..source import Source, decode
-from . import spelling, table, triplets
+from . import table, tokens, triplets
 from .dumps import numbers
 from .variables import Variable, choose
 
@@ -22,13 +22,7 @@ def read_matlab(source: Source, request: Request, comm: Any) -> Contents:
     """Any statement but an array or `spconvert` is refused, as it might change the matrix."""
     text = re.sub(r"%.*|\.\.\..*\n", "", decode(source.read_all())).strip()
     found: list[tuple[str, Any]] = []
-    at = 0
-    while at < len(text):
-        if not (statement := _STATEMENT.match(text, at)):
-            if "[" in text[at:] and "]" not in text[at:]:
-                raise source.error("truncated: it ends inside an array")
-            line = spelling.quote(text[at:].partition("\n")[0])
-            raise source.error(f"only arrays of numbers can be read from a script, not {line}")
+    for statement in tokens.scan(source, text, _STATEMENT, "arrays of numbers"):
         name, body, turn, of = statement.group("name", "body", "turn", "of")
         if body is not None:
             lines = body.replace(";", "\n").replace(",", " ")
@@ -38,7 +32,6 @@ def read_matlab(source: Source, request: Request, comm: Any) -> Contents:
             if not found or found[-1][0] != of or found[-1][1].shape[1] not in (3, 4):
                 raise source.error(f"spconvert({of}) doesn't follow an array of triplets")
             found[-1] = name, _sparse(source, found[-1][1])
-        at = statement.end()
     variables: dict[str, Variable] = {}
     for name, array in found:
         if name == "zzz":  # PETSc's name for the triplets

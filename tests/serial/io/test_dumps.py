@@ -250,6 +250,7 @@ def printed(start, entry):
 TRIPLETS, CSR = band("{} {} {}"), scipy.sparse.csr_matrix(BAND)
 OCTAVE = "# Created by Octave 9.1.0\n# name: note\n# type: string\n# elements: 1\n# length: 1\nx\n"
 OCTAVE += "\n\n# name: K\n# type: {}\n# rows: 6\n# columns: 6\n"
+ROWS = printed("row {}:", " ({}, {})")
 UNDERSTOOD = {
     "sizes as reals": "6.0e+00 6.0e+00 1.6e+01\n" + band("{:e} {:e} {:e}"),
     "sizes with decimal commas": "6,0;6,0;16,0\n" + band("{};{};{}").replace(".", ","),
@@ -274,6 +275,8 @@ UNDERSTOOD = {
     "Octave, dense": OCTAVE.format("matrix") + square(" "),
     "Octave, complex": OCTAVE.format("sparse complex matrix\n# nnz: 16") + band("{} {} ({},-0)"),
     "PETSc, indented": "Mat Object:\n  type: mpiaij\n" + printed("  row {}:", "   ({}, {}) "),
+    "PETSc, wrapped": ROWS.replace(" (5,", "\n(5,"),
+    "PETSc, in a log": f"Assembling (be patient)\n{ROWS}  0 KSP Residual norm 1.0e+00\n",
     "MFEM": printed("[row {}]", "\n ({},{})"),
     "CSR's arrays": saved(np.savez, data=CSR.data, indices=CSR.indices, indptr=CSR.indptr),
     "no field": "%%MatrixMarket matrix coordinate general\n6 6 16\n" + TRIPLETS,
@@ -305,7 +308,10 @@ DOUBTFUL = {
     "NumPy's summary": (np.array2string(BAND, threshold=4, edgeitems=2), "malformed"),
     "Octave, cut": (without_last_line(UNDERSTOOD["Octave, sparse"]), "truncated"),
     "Octave, diagonal": (OCTAVE.format("diagonal matrix") + "1\n" * 6, "'diagonal matrix'"),
-    "a wrapped row": (printed("row {}:", " ({}, {})").replace(" (5,", "\n(5,", 1), "in no row"),
+    "an interrupted row": (ROWS.replace(" (5,", "\nWarning\n(5,", 1), "in no row"),
+    "a misspelt row": (ROWS.replace("row 5", "Row 5"), "'Row 5: "),
+    "a number after a row": (ROWS.replace("-0.75)\n", "-0.75) 7\n", 1), "(1, -0.75) 7"),
+    "a last row of words": (ROWS + "row 6: unknown\n", "'row 6: unknown'"),
     "no field, and complex": (
         "%%MatrixMarket matrix coordinate general\n6 6 16\n" + band("{} {} {} 1"),
         "line 3",
