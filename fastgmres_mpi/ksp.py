@@ -166,15 +166,17 @@ class FastGMRES:
         ours = PythonPC.preconditioner_of(pc := ksp.getPC())
         titles = [M.title for depth, M in ours.walk() if depth < 2] if ours else [pc.getType()]
         chosen = f"{titles[-1]}, chosen by auto" if titles[0] == "auto" != titles[-1] else titles[0]
-        if not (self._engine and self._engine.ending):
-            return [f"preconditioner: {chosen}"]
-        reason, norm = compat.reason_name(ksp.getConvergedReason()), ksp.getResidualNorm()
-        return [
-            f"preconditioner: {chosen}",
-            f"last solve: {len(self.steps)} outer steps, {self.matvecs} matvecs, "
-            f"{self.reductions} reductions; {reason}, residual norm {norm:.2e}",
-            *([f"diagnosis: {self._engine.diagnosis}"] if self._engine.diagnosis else []),
-        ]
+        lines = [f"preconditioner: {chosen}"]
+        if self._engine and self._engine.ending:
+            reason, norm = compat.reason_name(ksp.getConvergedReason()), ksp.getResidualNorm()
+            lines.append(
+                f"last solve: {len(self.steps)} outer steps, {self.matvecs} matvecs, "
+                f"{self.reductions} reductions; {reason}, residual norm {norm:.2e}"
+            )
+            lines += [f"diagnosis: {self._engine.diagnosis}"] if self._engine.diagnosis else []
+        if titles[0] == "auto" and ksp.getPCSide() == PETSc.PC.Side.LEFT:
+            lines.append("side: right, with the norm of b - A x; auto ignores the side shown below")
+        return lines
 
     def _engine_for(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> Engine:
         if not (self._engine and self._engine.serves(b, x, self._wanted)):

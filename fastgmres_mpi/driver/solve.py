@@ -100,7 +100,8 @@ class Driver:
             result = self._solve(A, rhs, y, hooks, resume, ritz_values, transposed, began)
             if estimate_error and result.reason != "STOPPED":
                 result = with_estimate(result, self._ksp, A, rhs, transposed)
-        if order and result.diagnosis and "(counted from 0)" in result.diagnosis:
+        if order and result.reason in ("DIVERGED_NANORINF", "DIVERGED_PC_FAILED"):
+            # The row that a diagnosis names must be in the user's numbering.
             A = Residuals(self._A, b, transposed)
             found = diagnosis.not_finite(A, vectors.local(b), vectors.local(x))
             result = dataclasses.replace(result, diagnosis=found or result.diagnosis)

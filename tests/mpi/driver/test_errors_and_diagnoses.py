@@ -145,6 +145,7 @@ def test_the_view_begins_with_the_choice_and_the_ending(tmp_path):
     text = WORLD.bcast(path.read_text() if WORLD.rank == 0 else None)
     places = [text.index(w) for w in ("chosen by auto", "DIVERGED_BREAKDOWN", "A is sing", "kmax")]
     assert places == sorted(places)
+    assert text.index("side: right, with the norm of b - A x") < text.index("left preconditioning")
     ksp.destroy()
 
 

@@ -145,3 +145,10 @@ def expander():
 )
 def test_other_systems_are_left_alone(A, pc):
     assert not was_reordered(fastgmres_mpi.solve(A, random(N), comm=WORLD, pc=pc, max_it=2))
+
+
+def test_a_diagnosis_names_the_users_row():
+    b = np.where(np.arange(N) == 812, np.nan, 1.0)
+    result = fastgmres_mpi.solve(PLANE, b, comm=WORLD)
+    assert was_reordered(result) and "b has a NaN" in result.diagnosis
+    assert "row 812 " in result.diagnosis
