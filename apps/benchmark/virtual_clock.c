@@ -1,5 +1,5 @@
 /* A preloaded library under which MPI_Wtime tells the time that a program would take with a core
-   for each rank, on a simulated network. `scaling.py run` builds and loads it.
+   for each rank, on a simulated network. `job.py` builds and loads it.
 
    This is Lamport's clock. It runs with a rank's own CPU time outside MPI. Every communicator has a
    twin, on which each message is followed by its time of arrival, and on which each collective

@@ -14,7 +14,7 @@ FIXED_VECTORS = 9
 _LEAST_A_LOOP = 5
 LEAST_VECTORS = FIXED_VECTORS + _LEAST_A_LOOP + 2
 # Most steps of a nested loop. Its space is lost when it ends, so vectors do more further out: an
-# even split took over twice the products on `helmholtz` (`apps/benchmark/targets.py nest`).
+# even split took over twice the products on `helmholtz`.
 NESTED_STEPS = 4
 # Each rank holds the outer step's small matrices whole, so their order is bounded too.
 LONGEST_CYCLE = 1000

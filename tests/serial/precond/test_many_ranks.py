@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 
 import pytest
 from commands import ROOT, command, run
@@ -40,17 +39,24 @@ def test_ranks_merge_with_their_neighbours():
 
 
 @pytest.mark.skipif(not shutil.which("mpicc"), reason="the virtual clock needs mpicc")
-def test_the_set_up_costs_a_rank_no_more_on_more_ranks(tmp_path):
-    runs = tmp_path / "runs.jsonl"
-    words = "run", runs, "--total", 640_000, "--ranks", 2, 8, "--problems", "swirl"
-    solvers = "--solvers", "auto", "multilevel", "fastgmres-ilu"
-    done = run([sys.executable, ROOT / "apps/benchmark/scaling.py", *words, *solvers], timeout=300)
-    assert done.returncode == 0, done.stderr
-    records = {(r["solver"], r["ranks"]): r for r in map(json.loads, runs.read_text().splitlines())}
-    for (solver, ranks), record in records.items():
-        set_up, few = record["set_up"], records[solver, 2]["set_up"]
-        assert record["converged"] and record["solve"]["collectives"] > 0
-        assert set_up["collectives"] <= 1.3 * few["collectives"]
+def test_the_set_up_costs_a_rank_no_more_on_more_ranks(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "apps/benchmark")
+    from job import Job, Task
+    from solvers import AUTO, FASTGMRES, RIGHT, Solver
+
+    multilevel = Solver("multilevel", AUTO.options.replace("Auto", "Multilevel") + f" {RIGHT}")
+    solvers = AUTO, multilevel, Solver("ilu", f"{FASTGMRES} -pc_type bjacobi {RIGHT}")
+    runs = {}
+    for ranks in (2, 8):
+        job = Job("swirl:800", ranks, tmp_path, virtual=True)
+        try:
+            runs |= {(solver, ranks): job.run(solver, Task(), 100) for solver in solvers}
+        finally:
+            job.stop()
+    for (solver, ranks), done in runs.items():
+        assert not done.failure
+        set_up, solve, few = *done.phases.values(), runs[solver, 2].phases["set_up"]
+        assert set_up["collectives"] <= 1.3 * few["collectives"] and solve["collectives"] > 0
         # PETSc gathers an integer from each rank for a new vector, and the survey makes two.
-        assert set_up["dense"] <= (2 if solver == "auto" else 0) and record["solve"]["dense"] == 0
+        assert set_up["dense"] <= (2 if solver == AUTO else 0) and solve["dense"] == 0
         assert set_up["bytes"] <= 1.3 * few["bytes"] + 8 * set_up["dense"] * ranks

@@ -1,0 +1,67 @@
+"""Writes tables into the manual, each between the two comments that bear its name."""
+
+import math
+import re
+import statistics
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from job import Run
+
+PAGES = "README.md", "docs/performance.md", "docs/scaling.md", "docs/method.md"
+# Ratios this near to 1 are within what the timings wander by.
+_DRAW = 1.2
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    return "\n".join(_line(row) for row in (header, ["---"] * len(header), *rows))
+
+
+def _line(cells: Sequence[object]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def seconds(run: Run) -> str:
+    if run.failure:
+        return "unsolved"
+    return f"{run.seconds:.2f}" if run.seconds >= 0.1 else f"{run.seconds:#.2g}"
+
+
+def timing(run: Run) -> str:
+    return seconds(run) + ("" if run.failure else f" ({run.work:,})")
+
+
+def ratio(value: float) -> str:
+    """A loss is in bold."""
+    if not math.isfinite(value):
+        return "**unsolved**"
+    return f"**{value:.2f}**" if value > _DRAW else f"{value:.2f}"
+
+
+def mean(ratios: Sequence[float]) -> float:
+    return statistics.geometric_mean(ratios)
+
+
+def replace(folder: Path, name: str, text: str) -> None:
+    for page in PAGES:
+        path = folder / page
+        if found := _block(name).search(old := path.read_text()):
+            path.write_text(f"{old[: found.start(1)]}{text}\n{old[found.end(1) :]}")
+            return
+    raise LookupError(f"no page has the comment <!-- benchmark: {name} -->")
+
+
+def summarise(folder: Path, ratios: dict[str, list[float]]) -> None:
+    """Put a row for each kind of system into the README's table. Its other rows stay."""
+    lines = _block("summary").search((folder / "README.md").read_text())[1].splitlines()[2:]
+    rows = {cells[0]: cells for cells in (line[2:-2].split(" | ") for line in lines)}
+    for kind, values in ratios.items():
+        middle = mean(values)
+        outcome = "Win" if middle < 1 / _DRAW else "Loss" if middle > _DRAW else "Draw"
+        rows[kind] = [kind, outcome, f"{middle:.2f}", f"{max(values):.2f}"]
+    ordered = sorted(rows.values(), key=lambda cells: float(cells[2]))
+    replace(folder, "summary", table(["Systems", "Outcome", "Geometric mean", "Worst"], ordered))
+
+
+def _block(name: str) -> re.Pattern:
+    return re.compile(f"<!-- benchmark: {name} -->\n(.*?)<!-- end -->", re.DOTALL)

@@ -1,0 +1,134 @@
+"""A system on the ranks, with all that a recipe may be told about it."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import grids
+import numpy as np
+from matrices.system import System
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fastgmres_mpi.cli.cases import load
+from fastgmres_mpi.petsc.algebra import is_symmetric
+from fastgmres_mpi.petsc.assembly import matrix_from_rows, vector_from_rows
+from fastgmres_mpi.problems import random_vector
+
+COMM = MPI.COMM_WORLD
+
+
+class Problem:
+    def __init__(self, source: str) -> None:
+        """The source is a generated system's folder, a model problem or a matrix file."""
+        kind, _, size = source.partition(":")
+        if Path(source).is_dir():
+            self._whole = whole = System.load(Path(source))
+            self._rows = rows = _share_of_nodes(whole)
+            self.A = matrix_from_rows(whole.A[rows], len(whole.b), COMM)
+            self.b = vector_from_rows(whole.b[rows], self.A)
+        elif kind in grids.PROBLEMS:
+            self.A = grids.assemble(kind, int(size))
+            self.b = vector_from_rows(random_vector(*self.A.getOwnershipRange()), self.A)
+        else:
+            self.A, self.b, _ = load(source, None, COMM)
+        self.symmetric = bool(is_symmetric(self.A))
+        positive = bool((self.A.getDiagonal().array_r.real > 0).all())
+        self.positive = self.symmetric and COMM.allreduce(positive, MPI.LAND)
+        """Whether it is symmetric with a positive diagonal, and so may be definite."""
+
+    def hints(self) -> dict[str, Any]:
+        """Return our keywords for a curl-curl system, or else for a solid."""
+        if "gradient" not in self._whole.operators:
+            return {"coordinates": self._nodes()}
+        vertices = np.array_split(self._whole.arrays["vertices"], COMM.size)[COMM.rank]
+        return {"gradient": self._operator("gradient", len(vertices)), "coordinates": vertices}
+
+    def tell(self, ksp: PETSc.KSP, given: list[str], cleanup: ExitStack) -> "Matching | None":
+        """Give a recipe what it asks for. What is returned completes the recipe's set-up."""
+        pc, A = ksp.getPC(), ksp.getOperators()[0]
+
+        def kept(thing: Any) -> Any:
+            cleanup.callback(thing.destroy)
+            return thing
+
+        if "gradient" in given:
+            hints = self.hints()
+            pc.setHYPREDiscreteGradient(kept(hints["gradient"]))
+            pc.setCoordinates(np.ascontiguousarray(hints["coordinates"]))
+        if "fields" not in given:
+            if "modes" in given:
+                A.setBlockSize(3)
+                A.setNearNullSpace(kept(self._rigid_body_modes()))
+            return None
+        first, second = kept(self._field(0)), kept(self._field(1))
+        first.setBlockSize(first.getSize() // COMM.allreduce(len(self._nodes())))
+        if "modes" in given:
+            first.compose("nearnullspace", kept(self._rigid_body_modes()))
+        pc.setFieldSplitIS(("0", first), ("1", second))
+
+        def of_second(name: str) -> PETSc.Mat:
+            whole = kept(self._operator(name, self.b.getLocalSize()))
+            return kept(whole.createSubMatrix(second, second))
+
+        if "schur" in given:
+            pc.setFieldSplitSchurPreType(PETSc.PC.SchurPreType.USER, of_second("schur"))
+        return Matching(of_second("factor"), of_second("mass")) if "factor" in given else None
+
+    def _field(self, number: int) -> PETSc.IS:
+        rows = self._rows.start + np.flatnonzero(self._whole.arrays["fields"][self._rows] == number)
+        return PETSc.IS().createGeneral(rows.astype(PETSc.IntType), COMM)
+
+    def _nodes(self) -> NDArray:
+        """The points of the first field, each of them once."""
+        fields, points = (self._whole.arrays[name][self._rows] for name in ("fields", "points"))
+        return points[fields == 0][_starts_a_node(points[fields == 0])]
+
+    def _rigid_body_modes(self) -> PETSc.NullSpace:
+        nodes = self._nodes().astype(PETSc.ScalarType)
+        coordinates = PETSc.Vec().createWithArray(nodes.ravel(), (nodes.size, None), 3, COMM)
+        return PETSc.NullSpace().createRigidBody(coordinates)
+
+    def _operator(self, name: str, own_columns: int) -> PETSc.Mat:
+        rows = self._whole.operators[name][self._rows]
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr)
+
+
+class Matching:
+    """Pearson and Wathen's Schur complement F M^-1 F, with a cycle of multigrid for each F."""
+
+    def __init__(self, F: PETSc.Mat, M: PETSc.Mat) -> None:
+        self._F, self._M = F, M
+
+    def install(self, outer: PETSc.PC) -> None:
+        self._cycle = PETSc.PC().create(COMM)
+        self._cycle.setOptionsPrefix(outer.getOptionsPrefix() + "factor_")
+        self._cycle.setOperators(self._F)
+        self._cycle.setFromOptions()
+        self._between = self._M.createVecLeft()
+        schur = outer.getFieldSplitSubKSP()[1].getPC()
+        schur.setType(PETSc.PC.Type.PYTHON)
+        schur.setPythonContext(self)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._cycle.apply(x, y)
+        self._M.mult(y, self._between)
+        self._cycle.apply(self._between, y)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        self._cycle.destroy()
+
+
+def _starts_a_node(points: NDArray) -> NDArray:
+    return (np.diff(points, axis=0, prepend=np.nan) != 0).any(axis=1)
+
+
+def _share_of_nodes(system: System) -> slice:
+    """Return this rank's rows. The unknowns at one point stay together."""
+    n = len(system.b)
+    points = system.arrays.get("points", np.arange(n)[:, None])
+    starts = np.append(np.flatnonzero(_starts_a_node(points)), n)
+    even = n * np.array([COMM.rank, COMM.rank + 1]) // COMM.size
+    return slice(*starts[np.searchsorted(starts, even)].tolist())

@@ -1,0 +1,315 @@
+"""What is raced for each table of the manual. A section is a function that fills in a `Report`."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+
+import matrices
+import pages
+import solvers as s
+from job import Task
+from pictures import Panels
+from races import Race, Referee
+from solvers import DIRECT, ITERATIVE, OURS, Solver
+
+
+@dataclass
+class Report:
+    text: str = ""
+    kinds: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
+    """The ratios behind the rows of the README's table."""
+    panels: Panels = field(default_factory=lambda: defaultdict(lambda: defaultdict(dict)))
+    against: str = ""
+    """The horizontal axis of the panels."""
+
+
+_HEADER = (
+    "System",
+    "Rows",
+    "Our choice",
+    "Ours, s (products)",
+    "Best peer",
+    "Its s (steps)",
+    "Ratio",
+)
+
+
+def _row(race: Race, label: str = "", which: int = 0) -> list[str]:
+    ours, ratio = race.ours[which], pages.ratio(race.ratio(which))
+    theirs = [race.peer, pages.timing(race.theirs), ratio]
+    if not race.peer:
+        theirs = ["none", f"> {pages.seconds(race.theirs)}", f"< {ratio}"]
+    return [label or f"`{race.name}`", f"{race.rows:,}", ours.pc, pages.timing(ours), *theirs]
+
+
+def _against_peers(referee: Referee, cases: list[tuple[str, list[Solver], str]]) -> Report:
+    report, races = Report(), [referee.race(name, [OURS], peers) for name, peers, _ in cases]
+    for race, (_, _, kind) in zip(races, cases, strict=True):
+        report.kinds[kind].append(race.ratio())
+    report.text = pages.table(_HEADER, [*map(_row, races), _mean_row(races)])
+    return report
+
+
+def _mean_row(races: list[Race]) -> list[str]:
+    return ["Geometric mean", *[""] * 5, pages.ratio(pages.mean([race.ratio() for race in races]))]
+
+
+_ANY, _PLANE = [*ITERATIVE, *DIRECT], [*DIRECT, *ITERATIVE]
+_OSEEN = [s.interleaved_flow(2), s.ILU, *DIRECT, s.AGGRESSIVE]
+
+
+def whole(referee: Referee) -> Report:
+    scalar = "Diffusion and convection, up to a million rows"
+    factored = "Plane Helmholtz and Navier-Stokes systems, which we factor"
+    plane = "Plane Oseen and mixed Darcy flow"
+    cases = [
+        ("convdiff3d:100", _ANY, scalar),
+        ("recirculating:400", _ANY, scalar),
+        ("jump3d:46", _ANY, scalar),
+        ("dg2d:150", _PLANE, scalar),
+        ("helmholtz:300", _PLANE, factored),
+        ("cavity2d:96", [*DIRECT, *s.FLOW, s.ILU], factored),
+        ("oseen:200", _OSEEN, plane),
+        ("darcy2d:160", [*s.DARCY, *DIRECT, s.ILU], plane),
+        ("elastic3d:18", [*s.SOLID, *_ANY], "An elastic beam, from the matrix alone"),
+    ]
+    return _against_peers(referee, cases)
+
+
+def large(referee: Referee) -> Report:
+    """Only the peers that come near on the same problems at a smaller size."""
+    kind = "Diffusion, convection and Oseen flow, with 1 to 4 million rows"
+    cases = [
+        ("recirculating:1260", [s.AGGRESSIVE, s.HYPRE], kind),
+        ("convdiff3d:160", [s.AGGRESSIVE, s.ILU], kind),
+        ("jump3d:99", [*s.CG[:3], s.AGGRESSIVE], kind),
+        ("oseen:630", [s.interleaved_flow(2), s.LU], kind),
+    ]
+    return _against_peers(referee, cases)
+
+
+def hard(referee: Referee) -> Report:
+    kind = "Strong anisotropy, streamline diffusion and graph Laplacians"
+    names = "anisotropic:100", "supg:80", "network:800", "rotated:800"
+    return _against_peers(referee, [(name, [*ITERATIVE, *DIRECT[:3]], kind) for name in names])
+
+
+def small(referee: Referee) -> Report:
+    kind = "One solve of about 10,000 rows"
+    names = "recirculating:100", "convdiff3d:22", "jump3d:22"
+    cases = [*((name, _ANY, kind) for name in names), ("oseen:60", _OSEEN, kind)]
+    return _against_peers(referee, cases)
+
+
+def sizes(referee: Referee) -> Report:
+    report = Report("![Time against rows, on three model problems](figures/sizes.png)")
+    families = {
+        "recirculating": ((100, 220, 470, 1000), s.AGGRESSIVE),
+        "convdiff3d": ((22, 36, 60, 110), s.AGGRESSIVE),
+        "oseen": ((60, 120, 250, 500), s.interleaved_flow(2)),
+    }
+    for family, (sides, multigrid) in families.items():
+        left = [OURS, multigrid, s.LU, s.ILU]
+        for side in sides:
+            race = referee.race(f"{family}:{side}", left, limit=3)
+            for solver, run in zip(left, race.ours, strict=True):
+                report.panels[family][solver.name][race.rows] = run.seconds
+            left = [solver for solver, run in zip(left, race.ours, strict=True) if not run.failure]
+    report.against = "rows"
+    return report
+
+
+def coupled(referee: Referee) -> Report:
+    kind = "3D flow, poroelasticity, phase fields and optimal control"
+    cases = [
+        ("stokes3d:20", [*s.FLOW, *DIRECT[1:2]], kind),
+        ("navier3d:16", [*s.FLOW, *DIRECT[3:]], kind),
+        ("darcy3d:26", [*s.DARCY, *DIRECT[1:2]], kind),
+        ("biot3d:16", [*s.BIOT, *DIRECT[1:2]], kind),
+        ("cahn3d:44", [*s.MATCHING, s.ILU], kind),
+        ("control3d:44", [*s.MATCHING, s.ILU, *DIRECT[1:2]], kind),
+        ("quadratic3d:32", [*s.CG, *DIRECT[1:2]], "Poisson's equation with quadratic elements"),
+    ]
+    return _against_peers(referee, cases)
+
+
+def hints(referee: Referee) -> Report:
+    report, rows, kind = Report(), [], "A slender solid and a curl-curl system"
+    for name, recipes in {"bracket3d:9": s.SOLID, "eddy3d:32": s.CURL}.items():
+        race = referee.race(name, [s.HINTED, OURS], [*recipes, *DIRECT[:2]])
+        for which, words in enumerate(("with hints", "from the matrix alone")):
+            rows.append(_row(race, f"`{race.name}`, {words}", which))
+            report.kinds[f"{kind}, {words}"].append(race.ratio(which))
+    report.text = pages.table(_HEADER, rows)
+    return report
+
+
+def sequences(referee: Referee) -> Report:
+    report, rows = Report(), []
+    cases = {
+        "biot3d:8": [*DIRECT[:3], *s.BIOT, s.ILU],
+        "bracket3d:4": [*DIRECT[:3], *s.SOLID],
+        "recirculating:200": [s.AGGRESSIVE, s.HYPRE, *DIRECT, s.ILU],
+        "jump3d:36": [*s.CG, s.AGGRESSIVE, *DIRECT[1:2]],
+    }
+    for name, peers in cases.items():
+        for words, drift in {"one matrix": 0, "changing values": 0.01}.items():
+            race = referee.race(name, [OURS], peers, Task(30, drift))
+            rows.append(_row(race, f"`{race.name}`, {words}"))
+            report.kinds[f"Thirty solves with {words}"].append(race.ratio())
+    report.text = pages.table(_HEADER, rows[::2] + rows[1::2])
+    return report
+
+
+_COLLECTION = """
+Averous/epb3 Bai/af23560 Bomhof/circuit_1 DRIVCAV/cavity05 DRIVCAV/cavity10 FEMLAB/poisson3Da
+GHS_indef/bratu3d GHS_indef/tuma1 Hamm/memplus HB/gemat11 HB/orani678 HB/orsirr_1 HB/sherman1
+HB/sherman3 HB/sherman5 HB/watt_2 PARSEC/Na5 Shen/e40r0100 Simon/raefsky1 Wang/wang4
+"""
+
+
+def collection(referee: Referee) -> Report:
+    names, peers = _COLLECTION.split(), [*DIRECT, s.ILU, s.CG[2], s.AGGRESSIVE]
+    files = [matrices.from_collection(name, referee.collection) for name in names]
+    races = [referee.race(str(path), [OURS], peers) for path in files]
+    rows = [_row(race, name) for race, name in zip(races, names, strict=True)]
+    kinds = {"Small matrices from the SuiteSparse collection": [race.ratio() for race in races]}
+    return Report(pages.table(_HEADER, [*rows, _mean_row(races)]), kinds)
+
+
+_BLOCKS = "-pc_type bjacobi"
+
+
+def drop_in(referee: Referee) -> Report:
+    strong = "In place of `gmres` under hypre, GAMG or an LU, on the {}"
+    simple = "In place of `gmres` under ILU, SOR or additive Schwarz, on the {}"
+    pcs = {
+        "hypre": ("-pc_type hypre", strong),
+        "GAMG": ("-pc_type gamg", strong),
+        "MUMPS": ("-pc_type lu -pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 60", strong),
+        "ILU(0)": (_BLOCKS, simple),
+        "ILU(1)": (f"{_BLOCKS} -sub_pc_factor_levels 1", simple),
+        "SOR": ("-pc_type sor", simple),
+        "Additive Schwarz": ("-pc_type asm", simple),
+    }
+    steps = "ILU(0), in 40 short time steps"
+    report, ratios = Report(), {label: defaultdict(list) for label in (*pcs, steps)}
+
+    def race(name: str, label: str, pc: str, kind: str, solves: int = 1) -> None:
+        for side in ("left", "right"):
+            options = f"{pc} -ksp_pc_side {side}"
+            peers = [Solver(ksp, f"-ksp_type {ksp} {options}") for ksp in ("gmres", "bcgs")]
+            ours = Solver(f"{label}, {side}", f"{s.FASTGMRES} {options}")
+            result = referee.race(name, [ours], peers, Task(solves, drop_in=True), limit=5)
+            if result.peer:
+                ratios[label][side].append(result.ratio())
+                report.kinds[kind.format(side)].append(result.ratio())
+
+    for name in ("recirculating:300", "convdiff3d:30", "jump3d:30", "dg2d:70"):
+        for label, (pc, kind) in pcs.items():
+            race(name, label, pc, kind)
+    short = "In place of `gmres`, in solves of a few iterations"
+    race("heat:27", steps, _BLOCKS, short, solves=40)
+    rows = [
+        [label, *(pages.ratio(of(sides[side])) for side in sides for of in (pages.mean, max))]
+        for label, sides in ratios.items()
+        if len(sides) == 2
+    ]
+    header = "Preconditioner", "Left: mean", "Left: worst", "Right: mean", "Right: worst"
+    report.text = pages.table(header, rows)
+    return report
+
+
+_ONE_LEVEL = {"none": "-pc_type none", "ilu": _BLOCKS}
+
+
+def krylov(referee: Referee) -> Report:
+    report, rows = Report(), []
+    names = "convdiff3d:80", "recirculating:300", "helmholtz:200", "oseen:150"
+    for name in (*names, "pagerank:500", "central:64"):
+        for label, pc in _ONE_LEVEL.items():
+            ours = Solver(label, f"{s.FASTGMRES} {s.RIGHT} {pc}")
+            race = referee.race(name, [ours], s.krylov_methods(pc))
+            rows.append([*(cells := _row(race))[:2], label, *cells[3:]])
+            words = "no preconditioner" if label == "none" else "ILU(0)"
+            report.kinds[f"Against PETSc's best Krylov method, with {words}"].append(race.ratio())
+    report.text = pages.table([*_HEADER[:2], "PC", *_HEADER[3:]], rows[::2] + rows[1::2])
+    return report
+
+
+def _variants(
+    referee: Referee, name: str, pc: str, settings: dict[str, str], limit: float = 120
+) -> list[str]:
+    """Return the system's name, and a cell for each setting."""
+    ours = [Solver(key, f"{s.FASTGMRES} {s.RIGHT} {pc} {value}") for key, value in settings.items()]
+    race = referee.race(name, ours, limit=limit)
+    return [f"`{race.name}`", *map(pages.timing, race.ours)]
+
+
+def departures(referee: Referee) -> Report:
+    settings = {
+        "The paper's method": "-ksp_fastgmres_basis arnoldi -ksp_fastgmres_batch 1",
+        "With batches": "-ksp_fastgmres_basis arnoldi",
+        "With fitted bases": "-ksp_fastgmres_pack false",
+        "With packing": "",
+    }
+    rows = [
+        [label, *_variants(referee, name, pc, settings)]
+        for name in ("recirculating:300", "oseen:150")
+        for label, pc in _ONE_LEVEL.items()
+    ]
+    return Report(pages.table(["PC", "System", *settings], rows))
+
+
+def nested(referee: Referee) -> Report:
+    settings = {f"`nest {loops}`": f"-ksp_fastgmres_nest {loops}" for loops in (1, 2, 3)}
+    rows = [
+        [
+            cap,
+            *_variants(
+                referee, name, f"-pc_type none -ksp_fastgmres_max_vectors {cap}", settings, 3
+            ),
+        ]
+        for name in ("convdiff3d:40", "recirculating:150", "helmholtz:100", "oseen:70")
+        for cap in (40, 160)
+    ]
+    return Report(pages.table(["`max_vectors`", "System", *settings], rows))
+
+
+def scaling(referee: Referee) -> Report:
+    report, rows = Report(against="ranks, on a simulated network"), []
+    # The ranks are the cubes of these.
+    sides = (1, 2) if referee.quick else (1, 2, 4)
+    studies = {
+        "Diffusion, weak": (lambda side: f"inclusions:{30 * side}", s.CG[0]),
+        "Diffusion, strong": (lambda side: "inclusions:80", s.CG[0]),
+        "Stokes, weak": (lambda side: f"stokes:{20 * side}", s.interleaved_flow(3)),
+    }
+    for study, (name, peer) in studies.items():
+        for side in sides:
+            race = referee.race(name(side), [s.AUTO, peer], limit=600, virtual_ranks=side**3)
+            for solver, run in zip((OURS, peer), race.ours, strict=True):
+                report.panels[study][solver.name][side**3] = run.seconds
+            ours, theirs = race.ours
+            phases = (ours.phases or {}).values()
+            counts = [
+                " + ".join(f"{p[key]:,.0f}" for p in phases) for key in ("collectives", "messages")
+            ]
+            ratio = ours.seconds / theirs.seconds if not theirs.failure else math.nan
+            times = pages.timing(ours), pages.timing(theirs), pages.ratio(ratio)
+            rows.append([study, side**3, f"{race.rows:,}", *times, *counts])
+            if side == sides[-1]:
+                report.kinds[f"Diffusion and Stokes on {side**3} simulated ranks"].append(ratio)
+    header = "Scaling", "Ranks", "Rows", _HEADER[3], "Peer, s (steps)", "Ratio"
+    picture = "![Time against ranks, in weak and in strong scaling](figures/scaling.png)"
+    report.text = f"{picture}\n\n" + pages.table([*header, "Collectives", "Messages"], rows)
+    return report
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(whole, large, hard, small, sizes, coupled, hints, sequences, collection),
+        *(drop_in, krylov, departures, nested, scaling),
+    )
+}

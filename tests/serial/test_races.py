@@ -1,0 +1,85 @@
+"""The suite in apps/benchmark: its systems, the rules of its races, and the pages it writes."""
+
+import importlib
+import re
+import shutil
+import sys
+from contextlib import closing
+
+import numpy as np
+import pytest
+from commands import ROOT, run
+
+pytest.importorskip("skfem")
+SUITE = ROOT / "apps/benchmark"
+
+
+@pytest.fixture
+def module(monkeypatch):
+    monkeypatch.syspath_prepend(SUITE)
+    return importlib.import_module
+
+
+def test_rigid_motions_strain_no_solid(module):
+    system = module("matrices").elements.elastic3d(4)
+    x, y, _ = system.arrays["points"][::3].T
+    rotation = np.column_stack([-y, x, 0 * x]).ravel()
+    away = system.arrays["points"][:, 0] > 0.5
+    assert np.abs(system.A @ rotation)[away].max() < 1e-12 * system.A.max()
+
+
+def test_gradients_have_no_curl(module):
+    system = module("matrices").elements.eddy3d(6)
+    inside = (np.abs(system.arrays["vertices"] - 0.5) < 0.49).all(axis=1)
+    field = system.operators["gradient"] @ (inside * np.random.default_rng(0).random(len(inside)))
+    scrambled = field * np.random.default_rng(0).choice([-1, 1], len(field))
+    assert field @ system.A @ field < 0.1 * scrambled @ system.A @ scrambled
+
+
+def test_a_peer_that_is_wrong_slow_or_broken_does_not_win(module, tmp_path, capsys):
+    Solver = module("solvers").Solver
+    peers = [
+        Solver("wrong", "-ksp_type preonly -pc_type jacobi"),
+        Solver("broken", "-ksp_type nonesuch"),
+        Solver("endless", "-ksp_type richardson -pc_type none -ksp_richardson_scale 1e-9"),
+        Solver("not for this matrix", "-ksp_type cg -pc_type none", needs="symmetric"),
+        Solver("sound", "-ksp_type bcgs -ksp_pc_side right -pc_type bjacobi"),
+    ]
+    Referee, case = module("races").Referee, ("recirculating:60", [Solver("ours")], peers)
+    with closing(Referee(tmp_path, tmp_path, quick=False, resume=False)) as referee:
+        race = referee.race(*case)
+    assert (race.peer, race.rows) == ("sound", 3600) and 0 < race.ratio() < np.inf
+    log = capsys.readouterr().out
+    assert re.search("wrong +not converged\n +broken +failed.*\n +endless +stopped.*\n +sound", log)
+    with closing(Referee(tmp_path, tmp_path, quick=False, resume=True)) as referee:
+        assert referee.race(*case) == race and not capsys.readouterr().out
+
+
+def test_a_matrix_of_the_collection_is_fetched_once(module, tmp_path):
+    (tmp_path / "site/HB").mkdir(parents=True)
+    (tmp_path / "site/HB/one.tar.gz").write_bytes(b"archive")
+    words = "HB/one", tmp_path / "kept", (tmp_path / "site").as_uri()
+    path = module("matrices").from_collection(*words)
+    shutil.rmtree(tmp_path / "site")
+    assert module("matrices").from_collection(*words) == path and path.read_bytes() == b"archive"
+
+
+@pytest.mark.long
+@pytest.mark.timeout(900)
+@pytest.mark.skipif(not shutil.which("mpicc"), reason="the virtual clock needs mpicc")
+def test_the_quick_form_rewrites_every_table(module, tmp_path):
+    sections = module("sections")
+    before = {page: (ROOT / page).read_text() for page in module("pages").PAGES}
+    done = run([sys.executable, SUITE, "--quick", "--work", tmp_path], timeout=850)
+    assert done.returncode == 0, done.stderr
+
+    def tables(pages):
+        return dict(re.findall("benchmark: (\\w+) -->(.*?)<!-- end", "".join(pages), re.S))
+
+    old, new = tables(before.values()), tables((tmp_path / "quick" / p).read_text() for p in before)
+    assert set(new) == {"summary", *sections.SECTIONS}
+    assert {name for name in new if new[name] == old[name]} <= {"collection", "sizes"}
+    assert not any("unsolved" in new[name] for name in ("whole", "coupled", "hints", "sequences"))
+    for picture in ("docs/figures/sizes.png", "docs/figures/scaling.png"):
+        assert (tmp_path / "quick" / picture).read_bytes() != (ROOT / picture).read_bytes()
+    assert all((ROOT / page).read_text() == text for page, text in before.items())
