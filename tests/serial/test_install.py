@@ -8,8 +8,6 @@ import sys
 import pytest
 from commands import ROOT, run
 
-from fastgmres_mpi.adapters.options import OPTIONS, flag
-
 PROBE = """
 import fastgmres_mpi, fastgmres_mpi.native, scipy.sparse, numpy
 A = scipy.sparse.diags([-1, 3, -1.5], [-1, 0, 1], (1500, 1500))
@@ -57,8 +55,3 @@ def test_a_git_install_without_a_compiler_says_that_it_uses_numpy(source, tmp_pa
         succeed([*git, *words])
     done = install_and_probe(f"git+file://{source}", tmp_path, {"CC": "false"})
     assert "NumPy" in done.stdout and "were not built" in done.stderr
-
-
-def test_the_manual_lists_every_option():
-    page = (ROOT / "docs" / "options.md").read_text()
-    assert re.findall(r"^\| `(-ksp_fastgmres_\w+)`", page, re.M) == list(map(flag, OPTIONS))

@@ -14,6 +14,7 @@ from commands import (
     run,
     wait_until,
 )
+from tutorial import follow
 
 # Never a site's own SLURM: these tests would spend its users' allocation.
 pytestmark = pytest.mark.skipif(
@@ -64,6 +65,11 @@ def test_one_solve(folder):
     assert status_of(job) == 0, log(folder)
     assert model_residual("oseen:20", "the x.npy") <= 1e-6
     assert read_report("r.json")["ranks"] == 2
+
+
+def test_the_tutorials_job(folder):
+    follow("A SLURM job", folder)
+    assert model_residual("stokes:20", "x.npy") <= 1e-6
 
 
 @pytest.mark.parametrize("script", ["solve", "requeue"])
