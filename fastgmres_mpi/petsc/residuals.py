@@ -108,7 +108,7 @@ class Residuals:
             yield [(rows.own, x), (rows.ghost, halo.ghost_values(x))]
 
     def _read(self) -> NDArray:
-        largest = self.A.createVecLeft()
+        largest = self._like.duplicate()  # a new layout would cost a gather over all ranks
         handles = (ctypes.c_void_p(item.handle) for item in (self.A, largest))
         compat.call("MatGetRowMaxAbs", *handles, None)
         sizes = vectors.local(largest).real

@@ -8,6 +8,8 @@ import sys
 import pytest
 from commands import ROOT, run
 
+pytestmark = pytest.mark.long
+
 PROBE = """
 import fastgmres_mpi, fastgmres_mpi.native, scipy.sparse, numpy
 A = scipy.sparse.diags([-1, 3, -1.5], [-1, 0, 1], (1500, 1500))

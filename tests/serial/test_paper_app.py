@@ -7,6 +7,8 @@ import pytest
 import scipy.sparse as sp
 from commands import ROOT, command, run
 
+pytestmark = pytest.mark.long
+
 Image = pytest.importorskip("PIL.Image")
 pytest.importorskip("matplotlib")
 

@@ -23,6 +23,8 @@ from fastgmres_mpi.bench import solvers
 from fastgmres_mpi.cli.main import parse
 from fastgmres_mpi.errors import InputError
 
+pytestmark = pytest.mark.long
+
 GOOD = "good=-ksp_type bcgs -pc_type jacobi"
 TROUBLE = """
 import os, pathlib, signal, time

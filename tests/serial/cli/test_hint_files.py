@@ -7,6 +7,8 @@ import scipy.io
 import scipy.sparse as sp
 from commands import fastgmres, read_report, refusal
 
+pytestmark = pytest.mark.long
+
 OUTPUTS = ["-b", "b.npy", "--out", "x.npy", "--json", "r.json", "--rtol", 1e-10]
 
 

@@ -12,6 +12,8 @@ from commands import ROOT, fastgmres, model_matrix, read_report, refusal, run
 from fastgmres_mpi import problems
 from fastgmres_mpi.cli import plot
 
+pytestmark = pytest.mark.long
+
 DATA = ROOT / "tests" / "data"
 SPEC, N = "recirculating:8", 64
 SHORT = ["-ksp_fastgmres_kmax", 6]

@@ -20,6 +20,8 @@ from commands import (
     slow,
 )
 
+pytestmark = pytest.mark.long
+
 OUTPUTS = ["--out", "x.npy", "--json", "r.json"]
 
 

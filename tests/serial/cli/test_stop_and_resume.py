@@ -26,6 +26,8 @@ from commands import (
     wait_until,
 )
 
+pytestmark = pytest.mark.long
+
 FILES = ["--out", "x.npy", "--json", "r.json", "--checkpoint", "state"]
 STATE = Path("state")
 SMALL = "recirculating:100"

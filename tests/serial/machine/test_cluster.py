@@ -14,6 +14,8 @@ from commands import ROOT, command, fastgmres, run
 from fastgmres_mpi.io import atomic, distribute
 from fastgmres_mpi.io.contents import Entries, Piece
 
+pytestmark = pytest.mark.long
+
 # Each rank prints all that it saw of each step.
 SOLVES = """
 import json, sys, warnings

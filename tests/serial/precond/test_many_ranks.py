@@ -6,6 +6,8 @@ import shutil
 import pytest
 from commands import ROOT, command, run
 
+pytestmark = pytest.mark.long
+
 # On a line of ranks, with so few rows each that they must merge.
 MERGES = """
 import json, sys
