@@ -27,7 +27,7 @@ _GMRES = f"-ksp_type gmres -ksp_gmres_restart 100 {RIGHT}"
 _CG = "-ksp_type cg -ksp_norm_type unpreconditioned"
 # Iterative refinement, in which a solve that needs none costs one product more than preonly.
 _REFINED = "-ksp_type richardson -ksp_norm_type unpreconditioned -ksp_max_it 30"
-_MUMPS = "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 60 -mat_mumps_icntl_24 1"
+_MUMPS = "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 300 -mat_mumps_icntl_24 1"
 _MINIMUM_DEGREE = "-mat_mumps_icntl_7 6"
 
 
