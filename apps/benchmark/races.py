@@ -61,7 +61,7 @@ class Referee:
             print(f"{name}{f' on {virtual_ranks} ranks' if virtual_ranks else ''}", flush=True)
             job = self._job_for(name, virtual_ranks)
             runs = self._runs(
-                job, ours, peers, task, limit, 2 if virtual_ranks or self.quick else 3
+                job, ours, peers, task, limit, 2 if virtual_ranks or self.quick else 4
             )
             self._earlier[key] = job.facts, *runs
             with open(self._file, "a") as file:
@@ -125,7 +125,7 @@ def _applies(solver: Solver, facts: dict[str, Any]) -> bool:
 
 
 def _median(runs: list[Run]) -> Run:
-    """Of two runs, it is the better."""
+    """Of two in the middle, it is the faster. A first run in a new job pays for new memory."""
     return sorted(runs, key=lambda run: run.seconds)[(len(runs) - 1) // 2]
 
 

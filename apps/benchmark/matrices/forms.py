@@ -21,7 +21,8 @@ def box(cells: int, *lengths: int) -> skfem.Mesh:
     regular = kind.init_tensor(*(np.linspace(0, side, side * cells + 1) for side in lengths))
     moves = np.random.default_rng(0).uniform(-_JITTER, _JITTER, regular.p.shape) / cells
     moves[:, on_walls(regular.p)] = 0
-    return kind(regular.p + moves, regular.t)
+    through_space = np.argsort(regular.t.min(axis=0), kind="stable")
+    return kind(regular.p + moves, np.ascontiguousarray(regular.t[:, through_space]))
 
 
 def on_walls(points: NDArray) -> NDArray:
