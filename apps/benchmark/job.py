@@ -23,8 +23,6 @@ _PATIENCE = 600
 class Task(NamedTuple):
     solves: int = 1
     """Each after the first scales the entries of b at random."""
-    drift: float = 0.0
-    """The largest relative change of A from one solve to the next."""
     drop_in: bool = False
     """The preconditioner is set up beforehand, and each KSP stops by its own test."""
 

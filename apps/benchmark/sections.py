@@ -42,8 +42,11 @@ def _row(race: Race, label: str = "", which: int = 0) -> list[str]:
     return [label or f"`{race.name}`", f"{race.rows:,}", ours.pc, pages.timing(ours), *theirs]
 
 
-def _against_peers(referee: Referee, cases: list[tuple[str, list[Solver], str]]) -> Report:
-    report, races = Report(), [referee.race(name, [OURS], peers) for name, peers, _ in cases]
+def _against_peers(
+    referee: Referee, cases: list[tuple[str, list[Solver], str]], solves: int = 1
+) -> Report:
+    report = Report()
+    races = [referee.race(name, [OURS], peers, Task(solves)) for name, peers, _ in cases]
     for race, (_, _, kind) in zip(races, cases, strict=True):
         report.kinds[kind].append(race.ratio())
     report.text = pages.table(_HEADER, [*map(_row, races), _mean_row(races)])
@@ -145,20 +148,14 @@ def hints(referee: Referee) -> Report:
 
 
 def sequences(referee: Referee) -> Report:
-    report, rows = Report(), []
-    cases = {
-        "biot3d:8": [*DIRECT[:3], *s.BIOT, s.ILU],
-        "bracket3d:4": [*DIRECT[:3], *s.SOLID],
-        "recirculating:200": [s.AGGRESSIVE, s.HYPRE, *DIRECT, s.ILU],
-        "jump3d:36": [*s.CG, s.AGGRESSIVE, *DIRECT[1:2]],
-    }
-    for name, peers in cases.items():
-        for words, drift in {"one matrix": 0, "changing values": 0.01}.items():
-            race = referee.race(name, [OURS], peers, Task(30, drift))
-            rows.append(_row(race, f"`{race.name}`, {words}"))
-            report.kinds[f"Thirty solves with {words}"].append(race.ratio())
-    report.text = pages.table(_HEADER, rows[::2] + rows[1::2])
-    return report
+    kind = "Thirty solves with one matrix"
+    cases = [
+        ("biot3d:8", [*DIRECT[:3], *s.BIOT, s.ILU], kind),
+        ("bracket3d:4", [*DIRECT[:3], *s.SOLID], kind),
+        ("recirculating:200", [s.AGGRESSIVE, s.HYPRE, *DIRECT, s.ILU], kind),
+        ("jump3d:36", [*s.CG, s.AGGRESSIVE, *DIRECT[1:2]], kind),
+    ]
+    return _against_peers(referee, cases, solves=30)
 
 
 _COLLECTION = """

@@ -109,15 +109,6 @@ def _by_options(
     return set_up, solve
 
 
-def _drift(A: PETSc.Mat, first: PETSc.Mat, share: float) -> None:
-    """A becomes D A D, where D differs smoothly from I by up to half of this share."""
-    D = A.createVecLeft()
-    D.setArray(1 + share / 2 * np.sin(7 * np.arange(*A.getOwnershipRange()) / A.getSize()[0]))
-    first.copy(A)
-    A.diagonalScale(D, D)
-    D.destroy()
-
-
 def run(problem: Problem, solver: Solver, task: Task) -> Run:
     rng, setting_up, solving = np.random.default_rng(COMM.rank), Clock(), Clock()
     with ExitStack() as cleanup:
@@ -133,8 +124,6 @@ def run(problem: Problem, solver: Solver, task: Task) -> Run:
                 set_up()
         work = 0
         for k in range(task.solves):
-            if k and task.drift:
-                _drift(A, problem.A, k * task.drift)
             if k:
                 b.setArray(problem.b.array_r * rng.uniform(0.5, 1.5, b.getLocalSize()))
             with solving:
