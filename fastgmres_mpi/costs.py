@@ -1,7 +1,7 @@
 """The cost model: how long each kind of work takes, and how much of it is left.
 
 Decisions rest on these estimates and never on a clock, so that ranks agree and runs repeat.
-`apps/fit_costs.py` measures the table. Only its ratios matter, and only roughly.
+`apps/benchmark/fit_costs.py` measures the table. Only its ratios matter, and only roughly.
 """
 
 import math

@@ -86,7 +86,7 @@ def test_c_program(tmp_path):
 
 
 def test_the_cost_script_measures_the_table():
-    words = command("recirculating:30", "convdiff3d:10", program=[APPS / "fit_costs.py"])
+    words = command("recirculating:30", "convdiff3d:10", program=[APPS / "benchmark/fit_costs.py"])
     done = run(words)
     assert done.returncode == 0, done.stderr
     table = {line.split()[0]: line.split()[1:] for line in done.stdout.splitlines()[1:]}

@@ -1,6 +1,6 @@
 """Measures the table of fastgmres_mpi/costs.py, and prints it beside the one in use.
 
-mpiexec -n 2 python apps/fit_costs.py [MATRIX...]
+mpiexec -n 2 python apps/benchmark/fit_costs.py [MATRIX...]
 
 Each kind of work is timed on every matrix. The terms that the table has for it are then fitted by
 nonnegative least squares on the relative errors. Every third matrix is held out, and the last
