@@ -63,11 +63,16 @@ def _others_asleep(comm: Any) -> Iterator[None]:
         yield
         return
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # to end the child first
+    sleepers = range(1, comm.size)
     try:
         yield
+    except KeyboardInterrupt:
+        # They are interrupted too, and a message that is never received can hang MPI_Finalize.
+        sleepers = range(0)
+        raise
     finally:
         signal.signal(signal.SIGTERM, previous)
-        for rank in range(1, comm.size):
+        for rank in sleepers:
             comm.send(None, rank)
 
 
