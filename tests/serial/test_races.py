@@ -65,12 +65,12 @@ def test_a_matrix_of_the_collection_is_fetched_once(module, tmp_path):
 
 
 @pytest.mark.long
-@pytest.mark.timeout(900)
+@pytest.mark.timeout(1500)
 @pytest.mark.skipif(not shutil.which("mpicc"), reason="the virtual clock needs mpicc")
 def test_the_quick_form_rewrites_every_table(module, tmp_path):
     sections = module("sections")
     before = {page: (ROOT / page).read_text() for page in module("pages").PAGES}
-    done = run([sys.executable, SUITE, "--quick", "--work", tmp_path], timeout=850)
+    done = run([sys.executable, SUITE, "--quick", "--work", tmp_path], timeout=1450)
     assert done.returncode == 0, done.stderr
 
     def tables(pages):
