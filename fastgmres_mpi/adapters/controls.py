@@ -23,6 +23,8 @@ class Controls:
     directions: Iterable[NDArray] | None = None
     solves_small_rows: bool = False
     """Whether the rows are weighted if need be, whatever the preconditioner and the norm."""
+    checks_rounding: bool = True
+    """Whether the KSP checks for rounding in b - A x. A driver that does so itself says no."""
     auxiliary: bool = False
     """Whether the solve only serves the last one, and must leave the preconditioner alone."""
 

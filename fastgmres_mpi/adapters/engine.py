@@ -28,6 +28,7 @@ from ..petsc.algebra import Owner, diagonal_of, times
 from ..petsc.residuals import Residuals
 from ..petsc.vectors import local, read, write
 from . import diagnosis as diagnoses
+from . import rounding
 from .blas import reserve_buffer
 from .controls import CONTROLS, Controls
 from .observer import KspObserver, describe
@@ -56,6 +57,8 @@ class Engine:
         self.ending: Ending | None = None
         self.diagnosis: str | None = None
         self.scales = RowScales()
+        self.matrix_norm: float | None = None
+        """||A||, until the values change."""
         self.small_rows = False
         """Whether the last solve went on for rows that ||b - A x|| hid."""
         self._uncounted = self.reducer.count
@@ -140,8 +143,8 @@ class _Solve:
         change, has_guess = self._bind(), ksp.getInitialGuessNonzero()
         if change is Change.ALL:
             self._engine.scales = RowScales()
-        elif change:
-            self._engine.scales.largest = None
+        if change:
+            self._engine.scales.largest = self._engine.matrix_norm = None
         self._small_rows.scales = self._engine.scales
         if has_guess:
             read(x, self._workspace.iterates.best)
@@ -156,7 +159,8 @@ class _Solve:
             steps = max(self._system.products - self._switched_at - 1 - has_guess, 1)
             selector.end_solve(steps, settled, self._may_recycle and self._weights is None)
         solved = ending is Ending.EXACT or self.observer.converged
-        return Ending.STAGNATED if self.observer.outside and solved else ending
+        refuted = solved and (self.observer.outside or self._passed_by_rounding())
+        return Ending.STAGNATED if refuted else ending
 
     def diagnose(self, ending: Ending, x: PETSc.Vec) -> str:
         ksp, selector = self._operands[0], self._selector
@@ -196,6 +200,24 @@ class _Solve:
             self._system.release()
             self._bind()
         return weights is not None
+
+    def _passed_by_rounding(self) -> bool:
+        """Most solves are cleared by ||A|| ||x||, which takes no further pass over A."""
+        A, engine, iterates = self.residuals, self._engine, self._workspace.iterates
+        by_tolerance = self.observer.test is Test.TOLERANCE
+        if not (self.controls.checks_rounding and by_tolerance and A.readable):
+            return False
+        if engine.matrix_norm is None:
+            engine.matrix_norm = A.matrix_norm()
+        b, x, (rtol, atol, _, _) = local(self._b), iterates.best, self._operands[0].getTolerances()
+        unpreconditioned_tol = max(rtol * A.norm(b), atol)
+        if not rounding.may_reach(engine.matrix_norm * A.norm(x), unpreconditioned_tol):
+            return False
+        if not rounding.may_reach(A.norm(A.terms(b, x).sizes), unpreconditioned_tol):
+            return False
+        hidden = rounding.hidden_norm(A, b, x, self.observer.tol, self._system.apply_left)
+        iterates.best_norm = hidden or iterates.best_norm
+        return bool(hidden)
 
     def _project(self, selector: Selector, own: Owner) -> None:
         """If the columns of A sum to zero, no x changes the mean of b - A x.

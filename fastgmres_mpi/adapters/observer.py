@@ -78,12 +78,12 @@ class KspObserver:
     @property
     def _watched(self) -> SmallRows | None:
         """Only under PETSc's own test, and by rtol. An atol says that less does not matter."""
-        relative = self.test is Test.TOLERANCE and self._tol > self._atol
+        relative = self.test is Test.TOLERANCE and self.tol > self._atol
         return self._small_rows if relative and self.converged and not self.outside else None
 
     def begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
-        judged, self._tol = self._begin(norm, reference)
-        return judged, self._tol
+        judged, self.tol = self._begin(norm, reference)
+        return judged, self.tol
 
     def _begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
         if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS):
@@ -115,12 +115,12 @@ class KspObserver:
         return self._verdict != 0
 
     def tighten(self) -> float | None:
-        if tol := self._watched.stricter_tolerance(self._tol) if self._watched else None:
+        if tol := self._watched.stricter_tolerance(self.tol) if self._watched else None:
             self._at_most, self._verdict = tol, 0
         return tol
 
     def weights_for_small_rows(self) -> NDArray | None:
-        return self._watched.weights(self._tol) if self._watched else None
+        return self._watched.weights(self.tol) if self._watched else None
 
     def change_norm(self) -> None:
         self._small_rows, self._at_most = None, math.inf

@@ -127,10 +127,15 @@ class PetscSystem:
 
         if x is None:
             read(self._b, r)
-            if self._left:
-                self._chains.run(r.copy(), r, self._left)
+            self.apply_left(r)
         else:
             self._chains.run(x, r, difference, self._left)
+
+    def apply_left(self, r: NDArray) -> NDArray:
+        """Apply the left preconditioner or the weights, in place."""
+        if self._left:
+            self._chains.run(r.copy(), r, self._left)
+        return r
 
     def apply(self, z: NDArray, w: NDArray) -> None:
         self._chains.run(z, w, self._product, self._left)
@@ -148,8 +153,7 @@ class PetscSystem:
             self._chains.run(y, w, self._product, self._left)
             return
         self._chains.run(y, w, self._right, self._product)
-        if self._left:
-            self._chains.run(w.copy(), w, self._left)
+        self.apply_left(w)
 
     def call(self, function: Callable[..., int], *arguments: object) -> None:
         if error := (under(self._errors, function) if self._foreign else function)(*arguments):

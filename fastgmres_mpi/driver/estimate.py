@@ -33,7 +33,10 @@ def with_estimate(
     r = (A.finely if noisy else A.of)(vectors.local(b), x)
     most, (rtol, atol, _, _) = max(result.matvecs, _LEAST_PRODUCTS), ksp.getTolerances()
     controls = Controls(
-        lambda: (context.matvecs >= most, False), solves_small_rows=True, auxiliary=True
+        lambda: (context.matvecs >= most, False),
+        solves_small_rows=True,
+        checks_rounding=False,
+        auxiliary=True,
     )
     with Owner() as own, controls.steering(ksp):
         vectors.write(r, rhs := own(b.duplicate()))

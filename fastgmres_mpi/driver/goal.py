@@ -5,17 +5,13 @@ import math
 import numpy as np
 from petsc4py import PETSc
 
-from ..adapters import diagnosis
+from ..adapters import diagnosis, rounding
 from ..adapters.engine import Engine
 from ..notes import Cause, Note
 from ..petsc import vectors
-from ..petsc.residuals import EPSILON, Residuals
+from ..petsc.residuals import Residuals
 
 _ROUNDING = 1 + 1e-12
-# Rounding in b - A x may hide this factor over the tolerance, and no more.
-_LUCKY = 1.5
-# That rounding is at most about this many units of the terms that are summed.
-_UNITS = 4
 
 
 class Goal:
@@ -55,7 +51,7 @@ class Goal:
     def verdict(self, x: PETSc.Vec, reason: str, norm: float, engine: Engine) -> tuple[str, float]:
         """The KSP's reason and norm, put right where options or weights gave it another test."""
         A, entries, converged = self._A, vectors.local(x), reason.startswith("CONVERGED")
-        self.diagnosis, rounding = engine.diagnosis, 0.0
+        self.diagnosis = engine.diagnosis
         if engine.small_rows:
             outcome = "were solved too" if converged else "are not solved"
             self.notes.append(Note(Cause.ROW_SCALES, (outcome,)))
@@ -64,10 +60,9 @@ class Goal:
             norm = A.norm(A.of(self._b, entries))
         if A.readable:
             terms = A.terms(self._b, entries)
-            self.backward_error, rounding = A.backward_error(terms), EPSILON * A.norm(terms.sizes)
-        if converged and _UNITS * rounding > self._tol:  # so it may have passed by luck
-            finer = A.norm(A.finely(self._b, entries))
-            norm = finer if finer > _LUCKY * self._tol else norm
+            self.backward_error = A.backward_error(terms)
+            if converged and rounding.may_reach(A.norm(terms.sizes), self._tol):
+                norm = rounding.hidden_norm(A, self._b, entries, self._tol) or norm
         if converged and not norm <= _ROUNDING * self._tol:
             reason = "DIVERGED_MAX_IT" if reason == "CONVERGED_ITS" else "DIVERGED_BREAKDOWN"
             self.diagnosis = self._why_not(reason, entries, scaled)

@@ -159,6 +159,7 @@ class Driver:
             save=lambda: self._save(hooks),
             directions=resume.deflation if resume else None,
             solves_small_rows=True,
+            checks_rounding=False,
         )
         with nullcontext() if selector else hooks.setting_up(self._pc):
             self._set_up()

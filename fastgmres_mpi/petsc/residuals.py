@@ -3,7 +3,7 @@
 import ctypes
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..machine.reductions import Reducer
 from ..sparse.halo import Routes
 from ..sparse.rows import CSR
 from . import compat, vectors
-from .rows import ASSEMBLED, local_rows
+from .rows import ASSEMBLED, in_aij, local_rows
 
 EPSILON = float(np.finfo(PETSc.RealType).eps)
 # A matrix whose entries can't be read shows its rows in so many products.
@@ -81,6 +81,14 @@ class Residuals:
             for A, entries in parts:
                 r -= CSR(A.starts, A.columns, A.values.astype(wide)).times(entries.astype(wide))
         return r.astype(b.dtype)
+
+    def matrix_norm(self) -> float:
+        """Return ||A|| for a `readable` matrix, in a norm that its format gives cheaply."""
+        kind, norms = self.entries.getType(), PETSc.NormType
+        self.reducer.count += 1
+        # SELL has no norms, and the row sums of SBAIJ take a whole vector on each rank.
+        with in_aij(self.entries) if kind[3:] == "sell" else nullcontext(self.entries) as A:
+            return A.norm(norms.FROBENIUS if kind[3:] == "sbaij" else norms.INFINITY)
 
     def outside_range(self, b: PETSc.Vec) -> float:
         """The norm of what PETSc takes out of b, if the transpose has a null space."""

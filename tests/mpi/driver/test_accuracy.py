@@ -6,7 +6,7 @@ import scipy.sparse as sp
 import systems
 from petsc4py import PETSc
 from scipy.sparse.linalg import aslinearoperator, spsolve
-from systems import SIDES, WORLD, Reason, make_ksp, norm, random, to_mat, to_vec, whole
+from systems import SIDES, WORLD, Reason, make_ksp, norm, random, run, to_mat, to_vec, whole
 
 from fastgmres_mpi import InputError, solve
 
@@ -51,6 +51,19 @@ def test_a_residual_that_is_small_by_luck_does_not_count():
         result = solve(A, b, pc="direct", rtol=1e-3, max_it=9, comm=WORLD)
         exact = b - A @ result.x.astype(np.clongdouble)
         assert not result.converged or norm(exact) <= 1.51e-3 * norm(b)
+
+
+@pytest.mark.parametrize("side", SIDES)
+@pytest.mark.parametrize("kind", ["aij", "baij", "sbaij", "sell", "dense"])
+def test_a_ksp_does_not_accept_a_residual_that_rounding_has_erased(kind, side):
+    """The guess is so far along a null vector that its first entry is lost in each sum."""
+    A = sp.block_diag([3.0 * np.outer([1, 1, -1], [1, 1, -1])] * WORLD.size, format="csr")
+    mat = to_mat(A, counts=[3] * WORLD.size)
+    mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    ksp = make_ksp(mat.convert(kind), side, "jacobi", ksp_atol=1e-3)
+    for first in (0, 1):
+        solved = run(ksp, np.zeros(A.shape[0]), np.tile([first, 2.0**57, 2.0**57], WORLD.size))
+        assert (solved.reason > 0) == (first == 0) == (solved.norm < 1e-3)
 
 
 @pytest.mark.parametrize("mean", [1e-3, 0.9e-6, 0])

@@ -123,10 +123,11 @@ def check(kind, seed):
     assert end <= start * (1 + 1e-9), case
     assert solved.reason != systems.Reason.DIVERGED_NANORINF, case
     if solved.reason > 0:
-        # No double-precision residual is better than the rounding of its own terms.
+        # Extended precision has its own rounding, which is some thousand times smaller.
         terms = systems.residual(A, abs(A) @ abs(solved.x) + abs(b), 0 * b, **how)
         reference = residual(0 * b) or start
-        noise = min(4 * np.finfo(float).eps * terms, 1e-3 * reference)
+        noise = 4 * np.finfo(float).eps * terms
+        noise = min(noise, 0.51 * rtol * reference + 1e-3 * noise)
         assert end <= rtol * reference + noise, case
 
 
