@@ -28,5 +28,5 @@ def hidden_norm(
     left: Callable[[NDArray], NDArray] = lambda r: r,
 ) -> float | None:
     """Return the norm of left(b - A x) in extended precision, if that refutes convergence."""
-    norm = A.norm(left(A.finely(b, x)))
+    norm = A.norm(left(A.compensated(b, x, A.terms(b, x))))
     return norm if norm > _LUCKY * tol else None

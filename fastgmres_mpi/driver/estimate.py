@@ -30,7 +30,7 @@ def with_estimate(
     """Collective. The KSP has just given the result, and solves once more."""
     x, context = vectors.local(result.x), ksp.getPythonContext()
     noisy = result.backward_error is not None and result.backward_error < _NOISY
-    r = (A.finely if noisy else A.of)(vectors.local(b), x)
+    r = A.compensated(v := vectors.local(b), x, A.terms(v, x)) if noisy else A.of(vectors.local(b), x)
     most, (rtol, atol, _, _) = max(result.matvecs, _LEAST_PRODUCTS), ksp.getTolerances()
     controls = Controls(
         lambda: (context.matvecs >= most, False),

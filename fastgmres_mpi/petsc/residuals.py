@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from ..machine.comms import private
 from ..machine.reductions import Reducer
+from ..sparse import compensated
 from ..sparse.halo import Routes
 from ..sparse.rows import CSR
 from . import compat, vectors
@@ -73,13 +74,11 @@ class Residuals:
         worst, spoilt = self.reducer.maxima(worst, not worst < math.inf)
         return math.nan if spoilt else worst
 
-    def finely(self, b: NDArray, x: NDArray) -> NDArray:
-        """Return b - A x for a `readable` matrix, summed in extended precision."""
+    def compensated(self, b: NDArray, x: NDArray, terms: Terms) -> NDArray:
+        """Return b - A x for a `readable` matrix, as if summed in twice the working precision."""
         self.products += 1
-        with self._parts(x) as parts:
-            r = b.astype(wide := np.result_type(b, np.longdouble))
-            for A, entries in parts:
-                r -= CSR(A.starts, A.columns, A.values.astype(wide)).times(entries.astype(wide))
+        with self._parts(x) as parts, np.errstate(all="ignore"):
+            r = compensated.residual(b.astype(terms.residual.dtype), parts, terms.sizes)
         return r.astype(b.dtype)
 
     def matrix_norm(self) -> float:
@@ -100,6 +99,12 @@ class Residuals:
         norm = self.norm(vectors.local(inside))
         inside.destroy()
         return norm
+
+    def rows_not_finite(self) -> NDArray:
+        """Return a mask of the rows of A itself that hold a NaN or an infinity."""
+        plain = Residuals(self.A, self._like) if self.stored else self
+        # A product with zero is finite, unless an entry of its row is not.
+        return ~np.isfinite(plain.times(np.zeros(self.A.getLocalSize()[1])))
 
     def row_sizes(self) -> NDArray:
         """About each row's largest entry. Infinite for an empty row."""

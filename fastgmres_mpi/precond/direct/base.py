@@ -4,13 +4,20 @@ import math
 from abc import abstractmethod
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...petsc import vectors
+from ...petsc.algebra import Owner
+from ...petsc.residuals import Residuals
+from ...petsc.rows import in_aij
 from ..base import Preconditioner
 
-# From this condition number on, A is singular to working precision.
-_SINGULAR = 1e14
+# A scaled matrix is singular to working precision if it leaves this share of some vector.
+_SINGULAR = 1e-14
+# The steps of iterative refinement that look for that vector. If those after the first cut it to
+# this share, the factors solve for it, and so it is no null vector.
+_REFINEMENTS, _CONTRACTION = 4, 1e-3
 
 
 class Factorisation(Preconditioner):
@@ -19,7 +26,7 @@ class Factorisation(Preconditioner):
     strong = exact = True
     analysed = False
     singular = False
-    """Whether the library has found the matrix to be singular."""
+    """Whether the set-up has shown that the matrix is singular."""
     entries = operations = 0.0
     """In the factors and to compute them, over all ranks, as the analysis estimates them."""
     _ranks = 1
@@ -36,19 +43,39 @@ class Factorisation(Preconditioner):
         return factor_bytes(self.cost)
 
     def shows_null_vector(self, P: PETSc.Mat) -> bool:
-        """Return whether the factors yield a z for which P z all but vanishes."""
-        z, w, step = (P.createVecRight() for _ in range(3))
-        z.setArray(np.random.default_rng(P.getComm().rank).standard_normal(z.getLocalSize()))
-        gains = []
-        for _ in range(4):  # refining a solution of P z = 0 leaves only its null component
-            P.mult(z, w)
-            size = vectors.norm(z)
-            gains.append(vectors.norm(w) / size if 0 < size < math.inf else math.inf)
-            self.apply(w, step)
-            z.axpy(-1, step)
-        for u in (z, w, step):
-            u.destroy()
-        return _SINGULAR * min(gains) < gains[0]
+        """Return whether the factors yield a z for which P z all but vanishes.
+
+        Iterative refinement on P z = 0 leaves only the null component of z. If P is regular,
+        however ill-conditioned, nothing is left.
+        """
+        with Owner() as own, np.errstate(all="ignore"):
+            z = own(P.createVecRight())
+            product, step = own(z.duplicate()), own(z.duplicate())
+            z.setArray(np.random.default_rng(P.getComm().rank).standard_normal(z.getLocalSize()))
+            sizes = []
+            for _ in range(_REFINEMENTS):
+                P.mult(z, product)
+                self.apply(product, step)
+                z.axpy(-1, step)
+                sizes.append(vectors.norm(z))
+            if not _CONTRACTION * sizes[0] < sizes[-1] < math.inf:
+                return False
+            return _is_annulled(P, z)
+
+
+def _is_annulled(P: PETSc.Mat, z: PETSc.Vec) -> bool:
+    """Return whether P z is only rounding error, once the rows and columns of P are scaled."""
+    with in_aij(P) as plain:
+        A, transpose = Residuals(plain, z), Residuals(plain, z, transposed=True)
+        null = vectors.local(z)
+        zero = np.zeros_like(null)
+        row_sizes = _positive(A.terms(zero, zero + 1).sizes)
+        column_sizes = _positive(transpose.terms(zero, 1 / row_sizes).sizes)
+        return A.norm(A.times(null) / row_sizes) <= _SINGULAR * A.norm(column_sizes * null)
+
+
+def _positive(sizes: NDArray) -> NDArray:
+    return np.where(sizes > 0, sizes, 1)
 
 
 def factor_bytes(entries: float) -> float:

@@ -48,7 +48,7 @@ class Mumps(Factorisation):
         self._create(P)
         self._F.setMumpsIcntl(7, _OWN_CHOICE if self.dissects else _MINIMUM_DEGREE)
         self._F.setMumpsIcntl(14, self.spare)
-        self._F.setMumpsIcntl(24, 1)  # a null pivot is set aside, so that the rest is of use
+        self._F.setMumpsIcntl(24, 1)  # PETSc must know of it by now, to turn ScaLAPACK off
         if self.strict:
             self._F.setMumpsCntl(1, _STRICT_PIVOTING)
         if self.one_triangle:
@@ -69,9 +69,12 @@ class Mumps(Factorisation):
             raise Unfit(Cause.NOT_SYMMETRIC)
         if not self._take(P):  # a dense matrix's zeros are no part of its copy's pattern
             self.analyse(P)
-        self._call("MatCholeskyFactorNumeric" if self.one_triangle else "MatLUFactorNumeric")
-        self._check()
+        # Null pivots are set aside, so that the rest of a singular matrix's factors is of use.
+        self._factor(detects_null_pivots=True)
         self.singular = self._F.getMumpsInfog(28) > 0
+        if self.singular and not self.shows_null_vector(P):  # MUMPS's scaling has misled it
+            self.singular = False
+            self._factor(detects_null_pivots=False)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._F.solve(x, y)
@@ -88,6 +91,11 @@ class Mumps(Factorisation):
     def nbytes(self) -> float:
         """MUMPS's estimate, for the rank that needs the most."""
         return 1e6 * self._F.getMumpsInfog(16)
+
+    def _factor(self, detects_null_pivots: bool) -> None:
+        self._F.setMumpsIcntl(24, detects_null_pivots)
+        self._call("MatCholeskyFactorNumeric" if self.one_triangle else "MatLUFactorNumeric")
+        self._check()
 
     def _create(self, P: PETSc.Mat) -> None:
         self.free()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from ... import native
 from ...machine.threads import one_blas_thread
+from ...native.storage import noise
 from ...notes import Cause
 from ...petsc.rows import local_rows
 from ...sparse.matching import matched
@@ -35,8 +36,30 @@ _MOST_BORDER = 100
 # A diagonal needs no matching if each entry is this share of its row. With a strong or matched
 # one, pivots leave it only below the threshold, so an ordering for a symmetric pattern holds.
 _STRONG, _THRESHOLD = 0.2, 1e-3
+# Pivots on the diagonal are kept if they solve a random system with this backward error. On the
+# application matrices that is below 1e-11, and on the KKT system of an interior point method it is
+# up to 0.1.
+_STABLE = 1e-10
 # A singular matrix is factored with this added to its diagonal, after scaling.
 _SHIFT = 1e-8
+
+
+class _Scaling(NamedTuple):
+    """What is factored is diag(left) A diag(right), with its rows in this order."""
+
+    order: NDArray
+    left: NDArray
+    right: NDArray
+
+    @classmethod
+    def of_rows(cls, A: Any) -> "_Scaling":
+        n = A.shape[0]
+        sums = abs(A) @ np.ones(n)
+        return cls(np.arange(n), 1 / np.where(sums > 0, sums, 1), np.ones(n))
+
+    def applied_to(self, A: Any) -> Any:
+        values = A.data * np.repeat(self.left, np.diff(A.indptr)) * self.right[A.indices]
+        return sp.csr_matrix((values, A.indices, A.indptr), A.shape)[self.order].tocsc()
 
 
 class SuperLU(Factorisation):
@@ -44,15 +67,10 @@ class SuperLU(Factorisation):
     most_entries = math.inf
     """Factors that would need more entries than this are left incomplete."""
 
-    # On rank 0: A is diag(left) A diag(right), with its rows in this order.
-    _order: NDArray
-    _left: NDArray
-    _right: NDArray
-
     def analyse(self, P: PETSc.Mat) -> None:
         """The estimates come from the width of a band ordering, and are generous."""
         self._gather(P)
-        self.entries, self.operations = self._on_rank_zero(lambda: _estimate(self._A))
+        self.entries, self.operations = self._on_rank_zero(lambda: _estimate(self._A[self._scaling.order]))
         self.analysed = True
 
     def set_up(self, P: PETSc.Mat) -> None:
@@ -86,33 +104,56 @@ class SuperLU(Factorisation):
             v, whole = whole, np.full_like(whole, np.nan)
             # The outer loop checks for values that are not finite, on all ranks.
             with one_blas_thread(), np.errstate(all="ignore"), suppress(Exception):
-                order, left, right = self._order, self._left, self._right
-                if transposed:
-                    whole[order] = left[order] * self._lu.solve(right * v, "T")
-                else:
-                    whole[:] = right * self._lu.solve((left * v)[order])
+                whole[:] = self._inverse_times(v, transposed)
         comm.Scatterv((whole, self._counts), z)
+
+    def _inverse_times(self, v: NDArray, transposed: bool) -> NDArray:
+        order, left, right = self._scaling
+        if not transposed:
+            return right * self._lu.solve((left * v)[order])
+        z = np.empty_like(v)
+        z[order] = left[order] * self._lu.solve(right * v, "T")
+        return z
 
     def _prepare(self, A: Any) -> bool:
         """Order and scale A to keep pivots on the diagonal. Returns True if no order will do."""
-        n, sums = A.shape[0], abs(A) @ np.ones(A.shape[0])
-        plain = np.arange(n), 1 / np.where(sums > 0, sums, 1), np.ones(n)
-        self._strong = np.abs(A.diagonal() * plain[1]).min() >= _STRONG
-        found: Any = plain if self._strong or not native.compiled else matched(A)
-        self._strong |= bool(found and found is not plain)
-        self._order, self._left, self._right = found or plain
-        A.data *= np.repeat(self._left, np.diff(A.indptr)) * self._right[A.indices]
-        self._A = A if found is plain else A[self._order]
-        return not (found and sums.all())
+        self._A = A
+        self._scaling = self._by_rows = _Scaling.of_rows(A)
+        self._strong = np.abs(A.diagonal() * self._scaling.left).min() >= _STRONG
+        if self._strong or not native.compiled:
+            return not np.diff(A.indptr).all()
+        matching = matched(A)
+        if matching:
+            self._scaling = _Scaling(*matching)
+            self._strong = True
+        return not matching
 
     def _factor(self) -> bool:
-        A, self._A = self._A.tocsc(), None
+        """Where pivots on the diagonal prove unstable, it pivots as SciPy does by default."""
+        singular = self._factor_scaled(on_diagonal=self._strong)
+        complete = self.most_entries == math.inf
+        if self._strong and complete and not (singular or self._is_stable()):
+            self._lu = None
+            self._scaling = self._by_rows
+            singular = self._factor_scaled(on_diagonal=False)
+        self._A = None
+        return singular
+
+    def _factor_scaled(self, on_diagonal: bool) -> bool:
+        A = self._scaling.applied_to(self._A)
         dense = _dense(A)
         if 0 < (count := np.count_nonzero(dense)) <= min(_MOST_BORDER, len(dense) // 2):
-            self._lu = Bordered(A, dense, self._factors(A[~dense][:, ~dense], self._strong)[0])
+            self._lu = Bordered(A, dense, self._factors(A[~dense][:, ~dense], on_diagonal)[0])
             return self.singular or self._lu.singular
-        self._lu, singular = self._factors(A, self._strong and not count)
+        self._lu, singular = self._factors(A, on_diagonal and not count)
         return singular
+
+    def _is_stable(self) -> bool:
+        A = self._A
+        b = A @ np.resize(noise(), A.shape[0])
+        with np.errstate(all="ignore"):
+            residual = b - A @ self._inverse_times(b, transposed=False)
+            return np.abs(self._by_rows.left * residual).max() <= _STABLE
 
     def _factors(self, A: Any, on_diagonal: bool) -> tuple[Any, bool]:
         """Return those of A, or of a shifted A if it is singular, and which."""
