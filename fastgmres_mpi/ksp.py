@@ -106,9 +106,13 @@ class FastGMRES:
 
     @named_in_c
     def setUp(self, ksp: PETSc.KSP) -> None:
-        """A large system's workspace waits to see what memory the preconditioner leaves."""
+        """The workspace waits to see what memory the preconditioner leaves.
+
+        It need not wait with a small system, unless a preconditioner of ours is to ask for room.
+        """
         A = ksp.getOperators()[0]
-        if A.getSize()[0] <= _SMALL * ksp.getComm().size:
+        is_small = A.getSize()[0] <= _SMALL * ksp.getComm().size
+        if is_small and not PythonPC.preconditioner_of(ksp.getPC()):
             x, b = A.createVecs()
             self._engine_for(ksp, b, x)
             x.destroy()

@@ -67,6 +67,18 @@ class Cause(Enum):
     WANTS_VERTICES = "with coordinates beside gradient, the preconditioner would be far stronger"
     WANTS_FIELDS = "the fields were guessed from the matrix; if they are wrong, give them as fields"
     UNRELIABLE = "the error estimate is unreliable, as the solve or its correction did not converge"
+    ERROR_TOO_LARGE = "x may not be accurate: its error{} is about {:.0e}, and could not be lowered"
+    ERROR_UNKNOWN = (
+        "x may not be accurate: the error estimate is unreliable, as the solve did not {}"
+    )
+    SENSITIVE = (
+        "x may not be accurate: A is so ill-conditioned that rounding b changes x by about {:.0e}"
+    )
+    OVERRIDDEN = "the option -{} {} has overridden the argument {}={!r}"
+    IDLE = (
+        "{} solves in a row took no step, as the initial guess already met the tolerance for a new "
+        "right-hand side; if x should have changed, {}"
+    )
     BAD_GUESS = "x0 was left out: its residual is far larger than b"
     ROW_SCALES = (
         "the rows of A differ so much in scale that ||b - A x|| hid the small ones, which {}"

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..convergence.check import ConvergenceCheck
 from ..krylov.records import Step
 
 CONTROLS = "fastgmres_controls"
@@ -21,10 +22,8 @@ class Controls:
     on_step: Callable[[Step], None] = lambda step: None
     save: Callable[[], None] = lambda: None
     directions: Iterable[NDArray] | None = None
-    solves_small_rows: bool = False
-    """Whether the rows are weighted if need be, whatever the preconditioner and the norm."""
-    checks_rounding: bool = True
-    """Whether the KSP checks for rounding in b - A x. A driver that does so itself says no."""
+    check: ConvergenceCheck | None = None
+    """In place of the one that the KSP would make for itself."""
     auxiliary: bool = False
     """Whether the solve only serves the last one, and must leave the preconditioner alone."""
 

@@ -2,22 +2,23 @@
 
 import dataclasses
 import math
+import weakref
 from collections.abc import Callable
 from contextlib import nullcontext
+from typing import Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..auto.selector import Selector
+from ..convergence.check import Demand
 from ..krylov.observer import Test
 from ..krylov.records import Ending, Step
 from ..machine.alike import power
 from ..machine.collectives import first_found
 from ..machine.reductions import Reducer
 from ..petsc import compat, internals
-from .small_rows import SmallRows
-from .system import under
+from .sides import under
 
 Reason = PETSc.KSP.ConvergedReason
 
@@ -38,6 +39,20 @@ _REASONS = {
 _ALL_DONE = Ending.MAX_IT, Ending.STAGNATED
 
 
+class Reviewer(Protocol):
+    """Hands the best iterate to the convergence check."""
+
+    def begin(self, tol: float) -> None: ...
+
+    def review(self) -> Demand | None: ...
+
+
+def kind_of_test(ksp: PETSc.KSP) -> Test:
+    if ksp.getNormType() == PETSc.KSP.NormType.NONE:
+        return Test.COUNT_WITHOUT_NORMS
+    return _TESTS.get(compat.convergence_test(ksp), Test.UNKNOWN)
+
+
 class KspObserver:
     """Lives for one solve. `errors` is the caller's NumPy error state, for the caller's code."""
 
@@ -46,20 +61,23 @@ class KspObserver:
         ksp: PETSc.KSP,
         reducer: Reducer,
         errors: dict,
+        selector: Selector | None,
         on_step: Callable[[Step], None],
         save: Callable[[], None],
-        selector: Selector | None,
-        small_rows: SmallRows | None,
+        reviewer: Reviewer,
     ) -> None:
-        self._selector, self._small_rows, self._at_most = selector, small_rows, math.inf
-        self._ksp, self._reducer, self._on_step, self.save = ksp, reducer, on_step, save
+        self._ksp, self._reducer, self._selector = ksp, reducer, selector
+        self._on_step, self.save = on_step, save
+        self._reviewer = weakref.proxy(reviewer)  # a cycle would keep the user's objects alive
         self._verdict = 0
+        self._passed = 0
+        """The reason with which the KSP's test first passed a true residual."""
+        self._demanded = math.inf
         self.outside = 0.0
         """The norm of a part of b outside the range of A, which the method does not see."""
         self._rtol, self._atol, _, _ = ksp.getTolerances()
-        self.test = _TESTS.get(compat.convergence_test(ksp), Test.UNKNOWN)
-        if ksp.getNormType() == PETSc.KSP.NormType.NONE:
-            self.test = Test.COUNT_WITHOUT_NORMS
+        self.test = kind_of_test(ksp)
+        self._counts = self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS)
         self._test = ksp.callConvergenceTest
         if self.test is Test.UNKNOWN:
             self._test = under(errors, self._test)
@@ -76,17 +94,16 @@ class KspObserver:
         return self._verdict > 0
 
     @property
-    def _watched(self) -> SmallRows | None:
-        """Only under PETSc's own test, and by rtol. An atol says that less does not matter."""
-        relative = self.test is Test.TOLERANCE and self.tol > self._atol
-        return self._small_rows if relative and self.converged and not self.outside else None
+    def has_passed(self) -> bool:
+        return self._passed > 0
 
-    def begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
+    def begin(self, norm: float, reference: Callable[[], float] | None) -> bool:
         judged, self.tol = self._begin(norm, reference)
-        return judged, self.tol
+        self._reviewer.begin(self.tol)
+        return judged
 
     def _begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
-        if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS):
+        if self._counts:
             return self.judge(0, norm), 0.0
         if reference and self.test is Test.TOLERANCE:
             judged = self.judge(0, norm)
@@ -110,20 +127,40 @@ class KspObserver:
         # At iteration 0 a test may apply the PC to b. Under a selector, the norm is that of b.
         with self._selector.bypassed() if self._selector and not iteration else nullcontext():
             self._verdict = self._test(iteration, norm)
-        if self.converged and norm > self._at_most:
-            self._verdict = 0
+        if self._passed and self._verdict >= 0:  # the check has had the solve go on
+            self._verdict = self._passed if norm <= self._demanded else 0
         return self._verdict != 0
 
-    def tighten(self) -> float | None:
-        if tol := self._watched.stricter_tolerance(self.tol) if self._watched else None:
-            self._at_most, self._verdict = tol, 0
-        return tol
+    def review(self) -> bool:
+        if not self.converged or self._counts:
+            return True
+        self._passed = self._verdict
+        demand = self._reviewer.review()
+        if not demand:
+            return True
+        self._demanded = self.tol = demand.tol
+        self._verdict = 0
+        return demand.weights is not None  # a change of norm is a remedy of its own
 
-    def weights_for_small_rows(self) -> NDArray | None:
-        return self._watched.weights(self.tol) if self._watched else None
+    def passes(self, norm: float) -> bool:
+        """Judge another x in place of the last one."""
+        return self.judge(max(self._ksp.getIterationNumber(), 1), norm) and self.converged
 
-    def change_norm(self) -> None:
-        self._small_rows, self._at_most = None, math.inf
+    def has_succeeded(self, ending: Ending) -> bool:
+        if ending is Ending.JUDGED:
+            return self.converged
+        return ending is Ending.EXACT or (self._counts and ending in _ALL_DONE)
+
+    def revert_to_pass(self) -> Ending:
+        """End with the reason that the KSP's test gave before the solve went on."""
+        self._verdict = self._passed
+        return Ending.JUDGED
+
+    def refute(self) -> Ending:
+        """End with a failure, although the KSP's test is content."""
+        ending = Ending.MAX_IT if self._counts else Ending.STAGNATED
+        self._counts = False
+        return ending
 
     def report(self, iteration: int, norm: float, step: Step | None) -> None:
         if self.outside:
@@ -136,7 +173,7 @@ class KspObserver:
 
     def conclude(self, ending: Ending, norm: float) -> None:
         reason = _REASONS.get(ending, self._verdict)
-        if self.test in (Test.COUNT, Test.COUNT_WITHOUT_NORMS) and ending in _ALL_DONE:
+        if self._counts and ending in _ALL_DONE:
             reason = Reason.CONVERGED_ITS
         elif ending is Ending.STAGNATED and self._ksp.getTabLevel():
             # Inside another solver. Of all failures, PETSc lets only this one keep its x.

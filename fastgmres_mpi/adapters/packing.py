@@ -5,6 +5,8 @@ import math
 from petsc4py import PETSc
 
 from ..costs import COSTS
+from ..machine import memory
+from ..machine.node import ranks_on_node
 from ..machine.reductions import Reducer
 from ..petsc.pcs import FACTORED
 from ..petsc.rows import indexable, local_rows
@@ -16,6 +18,10 @@ from ..sparse.matrix import PackedMatrix
 from ..sparse.packed import PackedOperator
 from ..sparse.rows import Rows
 from .blocks import Apply, Blocks
+
+# Making a copy takes up to so many bytes for each entry that a product reads. It may have this
+# share of the free memory, as the vectors of the solve have been promised the rest.
+_PEAK_BYTES, _SHARE = 20, 0.5
 
 
 def copy_for(pc: PETSc.PC, inner: PETSc.PC | None) -> type[Copy] | None:
@@ -72,6 +78,8 @@ class Packing:
         self.operator = None
         if not (self._parts or self._reducer.everywhere(indexable(A))):
             raise NotCopied("a rank holds too many nonzeros")
+        if not (self._parts or self._fits()):
+            raise NotCopied("the copy would not fit in memory")
         pc.setUp()  # PETSc may leave that to the next application
         with local_rows(A, self._original.transposed) as rows:
             if self._parts:
@@ -80,6 +88,13 @@ class Packing:
             if not M.matches_original():
                 raise NotCopied("the copy is unlike PETSc's")
             self.operator = M.packed(matrix, rows, halo, on_left)
+
+    def _fits(self) -> bool:
+        nbytes = _PEAK_BYTES * self._entries
+        if nbytes < memory.NEGLIGIBLE_BYTES:
+            return True
+        free = memory.touchable_bytes(ranks_on_node(self._reducer.comm))
+        return self._reducer.everywhere(nbytes < _SHARE * free)
 
     def _build(self, rows: Rows) -> tuple[Copy, Halo, PackedMatrix]:
         M = self._kind(rows, self._original)

@@ -8,14 +8,15 @@ from petsc4py import PETSc
 
 from ..auto.advice import advice
 from ..errors import InputError, named_in_c
-from ..fields.hints import Hints
+from ..fields.hints import Hints, require_on_all_ranks
 from ..fields.unknowns import Unknowns
 from ..machine.collectives import totals
 from ..notes import Cause, Note
 from ..petsc import compat
 from ..petsc.events import events
-from ..petsc.rows import pattern_key
+from ..petsc.rows import ASSEMBLED, pattern_key
 from ..precond.base import Preconditioner, Unfit, Usage
+from ..precond.memory import need_peak_of
 from .assembled import Assembled
 from .blas import reserve_buffer
 
@@ -69,9 +70,7 @@ class PythonPC:
         differs = self._failed or structure != self._structure
         is_new, *hinted = totals(comm, differs, *(hint is not None for hint in self._hints))
         self._structure, self._failed = None, False  # in case the set-up raises
-        for name, ranks in zip(Hints._fields, hinted, strict=True):
-            if 0 < ranks < comm.size:
-                raise InputError(f"{name} must be given on all ranks, even where it is empty")
+        require_on_all_ranks(hinted, comm)
         compat.set_pc_failure(pc, 0)
         try:
             with compat.untrapped(), np.errstate(all="ignore"):
@@ -145,6 +144,8 @@ class PythonPC:
         if self._renews:
             self._renew()
         self._M.unknowns, self._renews = unknowns, False
+        if any(self._M.peak_bytes) and P.getType() in ASSEMBLED:
+            need_peak_of(self._M, P)
         self._M.set_up(P)
 
     def _renew(self) -> None:

@@ -11,7 +11,7 @@ def solve(
     b: Any,
     x0: Any = None,
     *,
-    rtol: float = 1e-6,
+    rtol: float | None = None,
     atol: float = 0.0,
     max_it: int = 10000,
     pc: str = "auto",
@@ -23,7 +23,10 @@ def solve(
     estimate_error: bool = False,
     **options: Any,
 ) -> Result:
-    """Find x with ||b - A x|| <= max(rtol ||b||, atol), preconditioning on the right.
+    """Solve A x = b, preconditioning on the right.
+
+    With `rtol` or `atol`, it stops when ||b - A x|| <= max(rtol ||b||, atol). With neither, it goes
+    on from rtol = 1e-6 until `error_estimate` is below 1e-4 in each field, or a note says why not.
 
     A is a PETSc Mat, a SciPy sparse matrix or LinearOperator, or a dense array. b and x0 are PETSc
     Vecs or whole arrays, and x comes back as b came. None of them is changed. Several right-hand
@@ -34,14 +37,14 @@ def solve(
 
     `pc` is "auto", "none", "ilu", "multilevel", "schur", "direct" or a PETSc PC type. `options` are
     the `-ksp_fastgmres_` options without that prefix. PETSc's options database overrides the
-    arguments.
+    arguments, and a note then says so.
 
     Three hints tell what a matrix can't show. `fields` has an integer for each row. `coordinates`
     has a row for each node of a vector field. `gradient` is the discrete gradient of edge elements,
     and `coordinates` are then its vertices'. With a Mat each rank passes its own part of them, and
     with any other A the whole.
 
-    With `estimate_error`, one more rough solve gives the result its `error_estimate`.
+    With `estimate_error`, a second solve gives the result a surer `error_estimate`.
 
     Raises InputError for arguments that can't be used. Not converging is no error: see `converged`
     and `diagnosis`.

@@ -1,5 +1,6 @@
 """Turns the arguments of `solve` into PETSc's objects, and its results back."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -9,63 +10,96 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.sparse.linalg import aslinearoperator
 
-from ..errors import InputError
+from ..errors import InputError, on_all_ranks
+from ..native.storage import noise
 from ..petsc.assembly import matrix_from_rows, vector_from_rows
+from .agreement import require_same, require_same_values
 
 
 def mpi(comm: Any) -> MPI.Comm:
     return comm.tompi4py() if isinstance(comm, PETSc.Comm) else comm
 
 
-def matrix(A: Any, comm: MPI.Comm) -> PETSc.Mat:
-    """Return a Mat itself, or else a new one that the caller must destroy."""
-    if isinstance(A, PETSc.Mat):
-        if not (A and A.isAssembled()):
+def held(given: Any, name: str) -> Any:
+    """Return a reference of our own to a PETSc object, which its owner may then destroy."""
+    if not isinstance(given, PETSc.Object):
+        return given
+    if not given:
+        raise InputError(f"{name} has been destroyed, or was never created")
+    return copy.copy(given)
+
+
+def check_assembled(A: PETSc.Mat) -> None:
+    """Collective. Values may have been set on one rank only."""
+    if not A:
+        raise InputError("A must be assembled, but it has been destroyed or was never created")
+    with on_all_ranks(mpi(A.getComm())):
+        if not A.isAssembled():
             raise InputError("A must be assembled")
-        return A
+
+
+def matrix(A: Any, comm: MPI.Comm) -> PETSc.Mat:
+    """Collective. Return a reference to a Mat, or else a new one. The caller must destroy it."""
+    if isinstance(A, PETSc.Mat):
+        check_assembled(A)
+        return held(A, "A")
+    with on_all_ranks(comm):
+        A = _whole_matrix(A, comm)
+    n = A.shape[0]
+    if not sp.issparse(A):
+        shell = PETSc.Mat().createPython((n, n), _Product(A), comm=comm)
+        shell.setUp()
+        return shell
+    if comm.size > 1:
+        require_same(comm, {"the size of A": n})
+        require_same_values(comm, A @ np.resize(noise(), n), "A")
+    start, stop = (n * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    rows = A[start:stop].astype(np.result_type(A.dtype, np.float64))
+    rows.sum_duplicates()
+    return matrix_from_rows(rows, n, comm)
+
+
+def _whole_matrix(A: Any, comm: MPI.Comm) -> Any:
+    """Return a LinearOperator, or a matrix in CSR."""
     if matrix_free := hasattr(A, "matvec"):
         A = aslinearoperator(A)
     elif not sp.issparse(A):
         A = _numbers(A, "A")
     if len(A.shape) != 2 or A.shape[0] != A.shape[1] or not A.shape[0]:
         raise InputError(f"A must be square and not empty, but its shape is {A.shape}")
-    n = A.shape[0]
-    if matrix_free:
-        if comm.size > 1 or not np.can_cast(A.dtype, PETSc.ScalarType, "same_kind"):
-            raise InputError(
-                "a LinearOperator needs one rank, and a complex PETSc if it is complex"
-            )
-        shell = PETSc.Mat().createPython((n, n), _Product(A), comm=comm)
-        shell.setUp()
-        return shell
-    start, stop = (n * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-    rows = sp.csr_matrix(A)[start:stop].astype(np.result_type(A.dtype, np.float64))
-    rows.sum_duplicates()
-    return matrix_from_rows(rows, n, comm)
+    if not matrix_free:
+        return sp.csr_matrix(A)
+    if comm.size > 1 or not np.can_cast(A.dtype, PETSc.ScalarType, "same_kind"):
+        raise InputError("a LinearOperator needs one rank, and a complex PETSc if it is complex")
+    return A
 
 
 class Columns:
-    """Right-hand sides or guesses: a Vec, a dense Mat, or a whole array of one or more columns."""
+    """Right-hand sides or guesses: a Vec, a dense Mat, or a whole array of one or more columns.
+
+    Constructing it takes no communication. Its methods are collective.
+    """
 
     def __init__(self, given: Any, A: PETSc.Mat, name: str) -> None:
-        self._given, self._A, n = given, A, A.getSize()[0]
-        if isinstance(given, PETSc.Mat) and not given.getType().endswith("dense"):
-            raise InputError(f"{name} must be a Vec or a dense Mat, but it is {given.getType()}")
+        self._given, self._A, self._name = given, A, name
+        self._comm, n = mpi(A.getComm()), A.getSize()[0]
         if isinstance(given, PETSc.Vec | PETSc.Mat):
-            if not np.array_equal(given.getOwnershipRanges(), A.getOwnershipRanges()):
-                raise InputError(f"{name} must have {n} entries, distributed like the rows of A")
+            self._check_object()
+            self.kind = type(given).__name__
             self._shape = (n,) if isinstance(given, PETSc.Vec) else given.getSize()
         else:
             array = _numbers(given.toarray() if sp.issparse(given) else given, name)
             if array.shape[:1] != (n,) or array.ndim > 2:
                 raise InputError(f"{name} must have {n} entries, but its shape is {array.shape}")
-            self._shape, self._own = (
-                array.shape,
-                array.reshape(n, array.size // n)[slice(*A.getOwnershipRange())],
-            )
+            self.kind, self._shape = "array", array.shape
+            self._whole = array if array.ndim == 2 else array[:, None]
         self.count = (*self._shape, 1)[1]
         if not self.count:
             raise InputError(f"{name} has no columns")
+
+    def require_same_on_all_ranks(self) -> None:
+        for column in self._whole.T if self.kind == "array" and self._comm.size > 1 else ():
+            require_same_values(self._comm, column, self._name)
 
     def vector(self, column: int) -> PETSc.Vec:
         """Return a copy."""
@@ -73,16 +107,32 @@ class Columns:
             return self._given.copy()
         if isinstance(self._given, PETSc.Mat):
             return self._given.getColumnVector(column)
-        return vector_from_rows(self._own[:, column], self._A)
+        return vector_from_rows(self._whole[slice(*self._A.getOwnershipRange()), column], self._A)
 
-    def like(self, own: NDArray) -> Any:
+    def like(self, columns: list[NDArray]) -> Any:
         """Return a dense Mat or a whole array, as these came, from this rank's rows."""
         if isinstance(self._given, PETSc.Mat):
             X = self._given.duplicate()
-            X.getDenseArray()[:] = own
+            X.getDenseArray()[:] = np.stack(columns, axis=1)
             X.assemble()
             return X
-        return np.concatenate(mpi(self._A.getComm()).allgather(own)).reshape(self._shape)
+        counts = np.diff(self._A.getOwnershipRanges())
+        X = np.empty((self._shape[0], self.count), PETSc.ScalarType)
+        whole = np.empty(len(X), X.dtype)
+        for k, own in enumerate(columns):  # all at once could pass MPI's limit on a message
+            self._comm.Allgatherv(own, (whole, counts))
+            X[:, k] = whole
+        return X.reshape(self._shape)
+
+    def _check_object(self) -> None:
+        given, name, A = self._given, self._name, self._A
+        if not given:
+            raise InputError(f"{name} has been destroyed, or was never created")
+        if isinstance(given, PETSc.Mat) and not given.getType().endswith("dense"):
+            raise InputError(f"{name} must be a Vec or a dense Mat, but it is {given.getType()}")
+        if not np.array_equal(given.getOwnershipRanges(), A.getOwnershipRanges()):
+            n = A.getSize()[0]
+            raise InputError(f"{name} must have {n} entries, distributed like the rows of A")
 
 
 class _Product:

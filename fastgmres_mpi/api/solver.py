@@ -1,19 +1,25 @@
 """`Solver`, which keeps its set-up from one solve to the next."""
 
 import dataclasses
-from contextlib import ExitStack
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..driver.configuration import Arguments
 from ..driver.result import Result, combined
 from ..driver.solve import Driver
-from ..errors import InputError
-from ..fields.hints import Hints, own_part
+from ..errors import InputError, on_all_ranks
+from ..fields.hints import Hints, own_part, require_on_all_ranks
+from ..machine.collectives import totals
+from ..petsc import compat, vectors
+from ..petsc.algebra import Owner
 from ..petsc.rows import take_values
 from . import operands
+from .agreement import require_same
+from .interrupts import Interrupts
+from .lifetime import LOCK, Resources
+from .operands import Columns
 
 
 class Solver:
@@ -31,7 +37,7 @@ class Solver:
         self,
         A: Any,
         *,
-        rtol: float = 1e-6,
+        rtol: float | None = None,
         atol: float = 0.0,
         max_it: int = 10000,
         pc: str = "auto",
@@ -44,73 +50,65 @@ class Solver:
         **options: Any,
     ) -> None:
         self._extras: dict[str, Any] = {
-            "ritz_values": ritz_values,
-            "estimate_error": estimate_error,
+            "ritz_values": bool(ritz_values),
+            "estimate_error": bool(estimate_error),
         }
-        hints = Hints(fields, coordinates, gradient)
+        self._is_copy = not isinstance(A, PETSc.Mat)
         self._driver: Driver | None = None
-        self._A = operands.matrix(A, MPI.COMM_SELF if comm is None else operands.mpi(comm))
-        self._ours = self._A is not A
-        try:
-            hints = own_part(hints, self._A) if self._ours else hints
-            self._driver = Driver(
-                self._A, pc=pc, rtol=rtol, atol=atol, max_it=max_it, hints=hints, **options
-            )
-        except BaseException:
-            self.close()
-            raise
+        with LOCK:
+            mat = operands.matrix(A, MPI.COMM_SELF if comm is None else operands.mpi(comm))
+            self._comm = operands.mpi(mat.getComm())
+            self._resources = Resources(self, self._comm)
+            self._matrices = matrices = [mat]
+            """The one in use, in a list that outlives a solver that is dropped."""
+            self._resources.callback(lambda: _destroy(matrices.pop()))
+            try:
+                arguments = self._agreed(Arguments(pc, rtol, atol, max_it, options))
+                hints = self._own_hints(Hints(fields, coordinates, gradient))
+                self._driver = Driver(mat, hints=hints, owns_options=False, **arguments)
+                self._resources.callback(self._driver.destroy)
+            except BaseException:
+                self.close()
+                raise
 
     def solve(self, b: Any, x0: Any = None, transpose: bool = False) -> Result:
         """Solve A x = b, or A^T x = b without conjugation. b and x0 are as for `solve`."""
-        driver, A = self._open(), self._A
-        block = operands.Columns(b, A, "b")
-        guess = None if x0 is None else operands.Columns(x0, A, "x0")
-        if guess and guess.count not in (1, block.count):
-            raise InputError(f"x0 has {guess.count} columns, but b has {block.count}")
-        results, solutions = [], []
-        for k in range(block.count):
-            with ExitStack() as cleanup:
-                cleanup.callback((rhs := block.vector(k)).destroy)
-                x = guess.vector(k % guess.count) if guess else rhs.duplicate()
-                if not guess:
-                    x.zeroEntries()
-                if not isinstance(b, PETSc.Vec):
-                    cleanup.callback(x.destroy)
-                left = block.count - k
-                result = driver.solve(
-                    rhs, x, transposed=bool(transpose), solves=left, **self._extras
-                )
-                if isinstance(b, PETSc.Vec):
-                    return result
-                solutions.append(x.getArray(readonly=True).copy())
-                results.append(dataclasses.replace(result, x=None))
-        return dataclasses.replace(combined(results), x=block.like(np.stack(solutions, axis=1)))
+        with LOCK, Interrupts() as interrupts:
+            driver = self._open()
+            if not self._is_copy:
+                operands.check_assembled(driver.operator.A)
+                driver.operator.notice_silent_changes()
+            block, guess = self._columns(b, x0, bool(transpose))
+            results, solutions = [], []
+            for k in range(block.count):
+                with Owner() as own:
+                    result = self._solve_column(block, guess, k, bool(transpose), interrupts, own)
+                    if isinstance(b, PETSc.Vec):
+                        return dataclasses.replace(result, x=operands.held(result.x, "x"))
+                    solutions.append(vectors.local(result.x))
+                    results.append(dataclasses.replace(result, x=None))
+            return dataclasses.replace(combined(results), x=block.like(solutions))
 
     def update(self, A: Any) -> None:
-        """Take a new A of the same size. On the same pattern, more of the set-up is kept."""
-        driver, old = self._open(), self._A
-        new = operands.matrix(A, operands.mpi(old.getComm()))
-        ours = new is not A
-        if not np.array_equal(new.getOwnershipRanges(), old.getOwnershipRanges()):
-            message = f"A must keep its {old.getSize()[0]} rows, and their distribution"
-            if ours:
-                new.destroy()
-            raise InputError(message)
-        if ours and self._ours and take_values(old, new):
-            new.destroy()
-            return
-        driver.replace_matrix(new)
-        if self._ours:
-            old.destroy()
-        self._A, self._ours = new, ours
+        """Take a new A. On the same pattern, more of the set-up is kept."""
+        with LOCK:
+            driver, old = self._open(), self._matrices[0]
+            is_copy = not isinstance(A, PETSc.Mat)
+            require_same(self._comm, {"whether A is a Mat": not is_copy})
+            with Owner() as own:
+                new = own(operands.matrix(A, self._comm))
+                if MPI.Comm.Compare(operands.mpi(new.getComm()), self._comm) > MPI.CONGRUENT:
+                    raise InputError("A must be on the ranks that the solver was made on")
+                if not (is_copy and self._is_copy and take_values(old, new)):
+                    driver.replace_matrix(operands.held(new, "A"))
+                    self._matrices[0], self._is_copy = driver.operator.A, is_copy
+                    _destroy(old)
 
     def close(self) -> None:
         """Free the set-up, on all ranks together. It may be called more than once."""
-        if self._driver:
-            self._driver.destroy()
-        if self._ours:
-            self._A.destroy()
-        self._driver, self._A, self._ours = None, PETSc.Mat(), False
+        with LOCK:
+            self._driver = None
+            self._resources.close()
 
     def __enter__(self) -> "Solver":
         return self
@@ -122,3 +120,65 @@ class Solver:
         if not self._driver:
             raise InputError("the solver has been closed")
         return self._driver
+
+    def _agreed(self, given: Arguments) -> dict[str, Any]:
+        """Return them as the driver's keywords, if they are sound and alike on all ranks."""
+        with on_all_ranks(self._comm):
+            arguments = given.checked()._asdict()
+        settings = arguments.pop("settings")
+        require_same(self._comm, arguments | self._extras | {"the other keywords": settings})
+        return arguments | settings
+
+    def _own_hints(self, hints: Hints) -> Hints:
+        """Return this rank's part of each."""
+        comm = self._comm
+        require_on_all_ranks(totals(comm, *(hint is not None for hint in hints)), comm)
+        if not hints.given:
+            return hints
+        with on_all_ranks(comm):
+            hints = Hints(*map(operands.held, hints, Hints._fields))
+            return own_part(hints, self._matrices[0]) if self._is_copy else hints
+
+    def _columns(self, b: Any, x0: Any, transpose: bool) -> tuple[Columns, Columns | None]:
+        A = self._matrices[0]
+        with on_all_ranks(self._comm):
+            block = Columns(b, A, "b")
+            guess = None if x0 is None else Columns(x0, A, "x0")
+            if guess and guess.count not in (1, block.count):
+                raise InputError(f"x0 has {guess.count} columns, but b has {block.count}")
+        forms = {
+            "the type of b": block.kind,
+            "the number of columns of b": block.count,
+            "the type of x0": guess and guess.kind,
+            "the number of columns of x0": guess and guess.count,
+        }
+        require_same(self._comm, forms | {"transpose": transpose})
+        for columns in filter(None, (block, guess)):
+            columns.require_same_on_all_ranks()
+        return block, guess
+
+    def _solve_column(
+        self,
+        block: Columns,
+        guess: Columns | None,
+        k: int,
+        transpose: bool,
+        interrupts: Interrupts,
+        own: Owner,
+    ) -> Result:
+        b = own(block.vector(k))
+        x = own(guess.vector(k % guess.count) if guess else b.duplicate())
+        if not guess:
+            x.zeroEntries()
+        left = block.count - k
+        result = self._open().solve(
+            b, x, hooks=interrupts, transposed=transpose, solves=left, **self._extras
+        )
+        if result.reason == "STOPPED":  # perhaps by Ctrl-C on another rank
+            raise KeyboardInterrupt
+        return result
+
+
+def _destroy(A: PETSc.Mat) -> None:
+    compat.destroy_garbage(A)
+    A.destroy()

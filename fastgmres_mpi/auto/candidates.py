@@ -1,7 +1,6 @@
 """The iterative preconditioners that `auto` may use, each with its costs in seconds."""
 
 import math
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -9,13 +8,12 @@ from .. import native
 from ..costs import COSTS, SKETCHED_PRODUCTS, Cost, StepCosts
 from ..fields.roles import Role
 from ..krylov.progress import HOPELESS
-from ..machine import memory
-from ..machine.collectives import anywhere, minimum
-from ..machine.node import ranks_on_node
+from ..machine.collectives import anywhere
 from ..notes import Cause
 from ..precond.auxiliary import multigrid_for
 from ..precond.base import Preconditioner, Unfit
 from ..precond.builtin import Builtin
+from ..precond.memory import need_peak_of
 from ..precond.schur.schur import BlockPreconditioner
 from .structure import Structure
 
@@ -35,10 +33,6 @@ _UNSUITED = 10
 _CYCLES, _MULTIGRID_PENALTY = 16, {True: 1, False: 3}
 # The block preconditioner's likely steps. With convection it takes two or three times as many.
 _BLOCK_STEPS, _BLOCK_PENALTY = 40, {True: 2.5, False: 1}
-# The peak of a multigrid set-up, in bytes for each nonzero and each row.
-_MULTIGRID_BYTES = 40, 200
-# The share of the free memory that a set-up may take.
-_SHARE = 0.8
 
 
 class Candidate:
@@ -134,8 +128,7 @@ class _OfMultigrid(Candidate):
         self.set_up_cost, self.refresh_cost, self.step_cost = (cost.of(*share) for cost in costs)
 
     def refine_estimate(self, P: PETSc.Mat) -> bool:
-        A = self._A
-        need((_MULTIGRID_BYTES[0] * A.nnz + _MULTIGRID_BYTES[1] * A.n) / A.ranks, A.comm)
+        need_peak_of(self.preconditioner, P)
         return False
 
 
@@ -188,13 +181,3 @@ def iterative(A: Structure, prefix: str | None) -> list[Candidate]:
     if not A.sparse or anywhere(A.comm, not native.compiled):
         return one_level
     return [Multilevel(A), *one_level, *([Schur(A)] if A.may_be_coupled else [])]
-
-
-def room(comm: Any) -> float:
-    """Return the bytes that a set-up may take on every rank."""
-    return _SHARE * minimum(comm, memory.available_bytes(ranks_on_node(comm)))
-
-
-def need(nbytes: float, comm: Any) -> None:
-    if nbytes > memory.NEGLIGIBLE_BYTES and nbytes > (free := room(comm)):
-        raise Unfit(Cause.NO_MEMORY, nbytes / 1e6, free / 1e6)

@@ -11,7 +11,8 @@ from ..notes import Cause
 from ..precond.base import Unfit
 from ..precond.direct import libraries, superlu
 from ..precond.direct.base import Factorisation, factor_bytes
-from .candidates import Candidate, need, room
+from ..precond.memory import need, room
+from .candidates import Candidate
 from .structure import Structure
 
 # Beyond this many nonzeros the fill matters, and SuperLU's cost for each grows by this power.
@@ -20,6 +21,8 @@ _SMALL, _SUPERLU_GROWTH = 50_000, 0.6
 # plane is a dense block, took 10 to 40 times n^2. Its factors had about 0.75 sqrt(n operations)
 # entries.
 _PLANE, _SOLID, _FILL = 2, 12, 0.75
+# A thin solid may have fewer entries by this factor. Factors that still can't fit get no ordering.
+_THIN_SOLID = 10
 # Bytes for a nonzero while the matrix, or only its graph, is gathered and ordered on one rank.
 _MATRIX_BYTES, _GRAPH_BYTES = 60, 16
 # Penalties on MUMPS. In parallel it doesn't match rows to columns, as a structurally
@@ -65,12 +68,13 @@ class Direct(Candidate, ABC):
 
     def shows_singular(self, P: PETSc.Mat | None) -> bool:
         factors = self.preconditioner
-        return factors.singular or (P is not None and factors.shows_null_vector(P))
+        return factors.singular or (P is not None and factors.null_vector(P) is not None)
 
     def _survey(self) -> None:
         A = self._A
         if A.nnz > _SMALL and A.solid:
             self._estimate(max(self._operations, _SOLID * A.n * A.n))
+            need(factor_bytes(self._entries) / A.ranks / _THIN_SOLID, A.comm)
 
     @abstractmethod
     def _analyse(self, P: PETSc.Mat) -> None: ...
@@ -104,7 +108,7 @@ class Mumps(Direct):
         strict, spare = mumps.strict, mumps.spare
         if cause is Cause.NO_WORKSPACE and spare < _MOST_SPARE:
             return Mumps(self._A, mumps.prefix, strict, _MORE_SPARE * spare)
-        again = (was_set_up or mumps.one_triangle) and not strict
+        again = (was_set_up or mumps.one_triangle) and not strict and cause is not Cause.NO_MEMORY
         return Mumps(self._A, mumps.prefix, True, spare) if again else None
 
     def _survey(self) -> None:

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..krylov.progress import HOPELESS
@@ -15,6 +16,7 @@ from ..krylov.records import Diagnosis, Ending
 from ..machine.collectives import minimum
 from ..notes import Cause, Note
 from ..precond.base import Preconditioner, Unfit
+from ..precond.direct.base import Factorisation
 from .candidates import Candidate, iterative
 from .sequence import Sequence
 from .structure import Structure, Values
@@ -228,6 +230,18 @@ class Selector(Preconditioner):
         if self.singular and self.current not in self._open:
             self.note_singular()
         return switched
+
+    def factors_are_singular(self) -> bool:
+        """Return whether the current choice, a factorisation, shows that A is singular."""
+        assert self.current
+        return self.current.shows_singular(self._P)
+
+    def null_vector(self, transposed: bool) -> NDArray | None:
+        """Return one of A or of its transpose, if the current choice is factors that show one."""
+        factors = self.children[0]
+        return (
+            factors.null_vector(self._P, transposed) if isinstance(factors, Factorisation) else None
+        )
 
     def note_singular(self) -> None:
         self.notes = [

@@ -83,6 +83,11 @@ class Structure:
         """2 or 3, by how fast a neighbourhood grows. None for a graph that is no mesh."""
         return self._neighbourhood.dimension
 
+    @property
+    def is_plane(self) -> bool:
+        """Whether it is the mesh of a surface."""
+        return self._neighbourhood.is_plane(self.nnz)
+
     @cached_property
     def solid(self) -> bool:
         """Whether it is a mesh whose separators are too large for a plane's.
@@ -91,7 +96,7 @@ class Structure:
         """
         if not (self.dimension or (self.may_be_coupled and self.unknowns.search.worthwhile)):
             return False
-        if not self._neighbourhood.is_plane(self.nnz):
+        if not self.is_plane:
             return True
         others = _SEEDS[1:] if self.may_be_coupled else ()
         return not all(self._neighbourhood_at(share).is_plane(self.nnz) for share in others)

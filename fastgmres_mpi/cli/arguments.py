@@ -1,8 +1,6 @@
-"""Defaults of command-line flags, and checks on their values."""
+"""Checks on the values of command-line flags."""
 
 import argparse
-
-DEFAULT_RTOL = 1e-6
 
 
 def name(text: str) -> str:

@@ -1,70 +1,114 @@
-"""Estimates the error of x from the correction that a step of iterative refinement would make."""
+"""Puts the error of x into a result. Every function is collective."""
 
 import dataclasses
 import math
 
-import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..adapters.controls import Controls
 from ..adapters.pc import PythonPC
+from ..convergence.check import UNDER_AUTO, ConvergenceCheck, Criterion
+from ..convergence.system import Approximation, UserSystem
 from ..fields.unknowns import Unknowns
 from ..notes import Cause, Note
 from ..petsc import vectors
 from ..petsc.algebra import Owner
-from ..petsc.residuals import Residuals
+from .operator import Operator
 from .result import Result
 
-# The correction is sought to this tolerance. A weak preconditioner leaves the parts of the error
-# that matter most until last, so a looser one would miss them.
+# The correction is sought to this tolerance at least.
 _RTOL = 1e-3
-# It may take as many products as the solve, or this many.
-_LEAST_PRODUCTS = 10
-# Below this backward error, b - A x in working precision is mostly rounding.
-_NOISY = 1e-13
+# It may take so many times the products of the solve, and so many more.
+_OF_PRODUCTS, _MORE_PRODUCTS = 3, 30
 
 
-def with_estimate(
-    result: Result, ksp: PETSc.KSP, A: Residuals, b: PETSc.Vec, transposed: bool
-) -> Result:
-    """Collective. The KSP has just given the result, and solves once more."""
-    x, context = vectors.local(result.x), ksp.getPythonContext()
-    noisy = result.backward_error is not None and result.backward_error < _NOISY
-    r = A.compensated(v := vectors.local(b), x, A.terms(v, x)) if noisy else A.of(vectors.local(b), x)
-    most, (rtol, atol, _, _) = max(result.matvecs, _LEAST_PRODUCTS), ksp.getTolerances()
-    controls = Controls(
-        lambda: (context.matvecs >= most, False),
-        solves_small_rows=True,
-        checks_rounding=False,
-        auxiliary=True,
-    )
-    with Owner() as own, controls.steering(ksp):
-        vectors.write(r, rhs := own(b.duplicate()))
-        ksp.setInitialGuessNonzero(False)
-        ksp.setTolerances(_RTOL, 0)
-        try:
-            (ksp.solveTranspose if transposed else ksp.solve)(rhs, d := own(b.duplicate()))
-        finally:
-            ksp.setTolerances(rtol, atol)
-        correction = vectors.local(d)
+def from_iteration(result: Result, ksp: PETSc.KSP, check: ConvergenceCheck) -> tuple[Result, bool]:
+    """Add the estimate of a solve that has aimed at the error. Returns also if that was reached."""
+    assert check.verdict
+    x = check.verdict.x
+    if Criterion.ERROR not in check.criteria:
+        return result, result.error_estimate is not None
+    if (unknown := _without_estimate(result, x)) or check.error is None:
+        return unknown or result, False
+    fields = _fields(ksp, by_blocks=True) if len(result.fields) > 1 else []
+    result = _with_error(result, x, check.error, fields)
+    if warning := check.accuracy_warning(result.converged):
+        result = dataclasses.replace(result, pc_notes=[str(warning), *result.pc_notes])
+    return result, not warning
 
-    def relative(mask: np.ndarray | slice) -> float:
-        error, size = A.norm(correction[mask]), A.norm((x + correction)[mask])
-        return error / size if size else math.inf if error else 0.0
 
-    estimate, fields = relative(slice(None)), _fields(ksp, bool(result.fields))
-    reliable = result.converged and ksp.getConvergedReason() > 0 and estimate < 1
+def from_correction(result: Result, ksp: PETSc.KSP, x: Approximation, operator: Operator) -> Result:
+    """Estimate the error by the correction d from A d = b - A x, with the KSP that found x."""
+    if unknown := _without_estimate(result, x):
+        return unknown
+    A, context = x.system.A, ksp.getPythonContext()
+    counted = A.products
+    d, solved = _correction(ksp, x, operator, _OF_PRODUCTS * result.matvecs + _MORE_PRODUCTS)
+    result = _with_error(result, x, d, _fields(ksp, bool(result.fields)))
+    assert result.error_estimate is not None
+    reliable = result.converged and solved and result.error_estimate < 1
     return dataclasses.replace(
         result,
-        error_estimate=estimate,
-        fields=[field | {"error_estimate": relative(mask)} for field, mask in fields],
-        matvecs=result.matvecs + context.matvecs + 1,
+        matvecs=result.matvecs + context.matvecs + A.products - counted,
         reductions=result.reductions + context.reductions,
         pc_notes=result.pc_notes + [str(Note(Cause.UNRELIABLE))] * (not reliable),
     )
 
 
-def _fields(ksp: PETSc.KSP, by_blocks: bool) -> list[tuple[dict, np.ndarray]]:
+def _without_estimate(result: Result, x: Approximation) -> Result | None:
+    """Return the result if the solve has failed so early that there is nothing to estimate."""
+    if not math.isfinite(result.relative_residual):
+        return dataclasses.replace(result, error_estimate=math.nan)
+    return None if result.converged or x.system.A.norm(x.x) else result
+
+
+def _with_error(
+    result: Result, x: Approximation, error: NDArray, fields: list[tuple[dict, NDArray]]
+) -> Result:
+    system, solution = x.system, x.x + error
+    each = [
+        field | {"error_estimate": system.relative(error, solution, system.to_user(mask))}
+        for field, mask in fields
+    ]
+    estimate = system.relative(error, solution)
+    return dataclasses.replace(result, error_estimate=estimate, fields=each or result.fields)
+
+
+def _correction(
+    ksp: PETSc.KSP, x: Approximation, operator: Operator, most_products: int
+) -> tuple[NDArray, bool]:
+    """Return d, and whether x + d is a solution but for rounding.
+
+    Nothing less will do. A weak preconditioner leaves the largest parts of the error until last,
+    and they may lie behind any larger residual.
+    """
+    system, context = x.system, ksp.getPythonContext()
+    r = x.compensated_residual if x.is_backward_stable else x.residual
+    size = x.weighted_norm(r)
+    rtol = min(_RTOL, x.rounding_level / size) if size else _RTOL
+    tolerances = ksp.getTolerances()[:2]
+    with Owner() as own:
+        rhs, d = own(system.b_vector.duplicate()), own(system.b_vector.duplicate())
+        vectors.write(r, rhs)
+        second = UserSystem(system.A, rhs, rtol, 0, operator.order)
+        controls = Controls(
+            requests=lambda: (context.matvecs >= most_products, False),
+            check=ConvergenceCheck(second, UNDER_AUTO),
+            auxiliary=True,
+        )
+        ksp.setInitialGuessNonzero(False)
+        ksp.setTolerances(rtol, 0)
+        try:
+            with controls.steering(ksp):
+                operator.solve(ksp, rhs, d, system.A.transposed)
+        finally:
+            ksp.setTolerances(*tolerances)
+        found = vectors.local(d)
+        return found, ksp.getConvergedReason() > 0
+
+
+def _fields(ksp: PETSc.KSP, by_blocks: bool) -> list[tuple[dict, NDArray]]:
     """Return each field and a mask of its rows, if there are several."""
     ours = PythonPC.preconditioner_of(ksp.getPC())
     known = (ours and ours.unknowns) or Unknowns(ksp.getOperators()[0])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from numpy.typing import NDArray
 
@@ -20,10 +20,12 @@ class Snapshot:
     deflation_count: int
     deflation: Iterable[NDArray]
     """Read once and in order, on all ranks together. Each array may overwrite the last."""
+    error_estimate: float | None = None
+    """Of x, once a solve that aims at the error has reached its aim."""
 
     def mapped(self, move: Callable[[NDArray], NDArray]) -> "Snapshot":
         """Return it with its rows in another order."""
-        return Snapshot(move(self.x), self.pc, self.deflation_count, map(move, self.deflation))
+        return replace(self, x=move(self.x), deflation=map(move, self.deflation))
 
 
 class Hooks:

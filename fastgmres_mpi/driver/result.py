@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from ..krylov.records import Step
 
 SUMMED = "outer_iterations", "matvecs", "reductions", "seconds"
@@ -39,7 +41,7 @@ class Result:
     levels: list[dict[str, int]] = field(default_factory=list, repr=False)
     """Of a multilevel preconditioner, finest first: rows, nonzeros, ranks and cycles."""
     fields: list[dict[str, Any]] = field(default_factory=list, repr=False)
-    """Of a block preconditioner: each field's role, rows and components."""
+    """Of a block preconditioner: each field's role, rows, components and any error estimate."""
     pc_tree: dict[str, Any] = field(default_factory=dict, repr=False)
     """The preconditioner's name and its parts, each of which says what it is on."""
     solves: list["Result"] = field(default_factory=list, repr=False)
@@ -47,9 +49,11 @@ class Result:
     backward_error: float | None = None
     """The largest |b - A x| / (|A| |x| + |b|) of any row. None if A's entries can't be read."""
     error_estimate: float | None = None
-    """Of ||x - A^-1 b|| / ||A^-1 b||, if asked for. Each of `fields` then has its own."""
+    """Of ||x - A^-1 b|| / ||A^-1 b||, if no tolerance was given or if asked for."""
     diagnosis: str | None = None
     """Why the solve did not converge, and what to do about it."""
+    history_corrected: list[int] = field(default_factory=list, repr=False)
+    """The indices at which a later true residual has replaced the iteration's own norm."""
 
 
 def worst(results: list[Result]) -> Result:
@@ -69,5 +73,5 @@ def combined(results: list[Result]) -> Result:
     }
     for key in ("backward_error", "error_estimate"):
         values = [value for result in results if (value := getattr(result, key)) is not None]
-        totals[key] = max(values, default=None)
+        totals[key] = float(np.max(values)) if values else None  # which keeps a NaN
     return replace(worst(results), **totals, solves=results if len(results) > 1 else [])

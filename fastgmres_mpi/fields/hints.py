@@ -1,5 +1,6 @@
 """What a user may add to a matrix, and the checks on its shape."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,13 @@ class Hints(NamedTuple):
     @property
     def given(self) -> bool:
         return any(hint is not None for hint in self)
+
+
+def require_on_all_ranks(counts: Iterable[float], comm: Any) -> None:
+    """`counts` are the numbers of ranks that have each hint."""
+    for name, count in zip(Hints._fields, counts, strict=True):
+        if 0 < count < comm.size:
+            raise InputError(f"{name} must be given on all ranks, even where it is empty")
 
 
 class Points:

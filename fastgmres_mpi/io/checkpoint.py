@@ -26,7 +26,7 @@ MAGIC = b"fastgmres checkpoint"
 VERSION = 1
 _PREFIX = struct.Struct(f"<{len(MAGIC)}sIII")
 _CHECKSUM = struct.Struct("<Q")
-_LONGEST_HEADER = 1 << 16
+_LONGEST_HEADER = 1 << 24
 _SCALARS = ("<f4", "<f8", "<c8", "<c16")
 _CHUNK = 1 << 15
 _STATE_FIELDS: dict[str, Any] = {
@@ -52,6 +52,8 @@ class State:
     deflation_count: int = 0
     deflation: Iterable[NDArray] = ()
     """Read once and in order, on all ranks together."""
+    error_estimates: list[float | None] | None = None
+    """None if a tolerance was given. Else there is one for each column that is finished."""
 
 
 class Checkpoint:
@@ -69,6 +71,8 @@ class Checkpoint:
         """Replace the file atomically. On an InputError the previous one is as it was."""
         scalar = state.x.dtype.newbyteorder("<")
         fields = {key: getattr(state, key) for key in _STATE_FIELDS}
+        if state.error_estimates is not None:
+            fields["error_estimates"] = state.error_estimates
         header = json.dumps({**self._identity, "scalar": scalar.str, **fields}).encode()
         header += b" " * (-len(header) % 16)
         head = _PREFIX.pack(MAGIC, VERSION, len(header), zlib.crc32(header)) + header
@@ -114,6 +118,7 @@ class Checkpoint:
         return State(
             x=x,
             deflation=(vector.astype(scalar, copy=False) for vector in deflation),
+            error_estimates=header.get("error_estimates"),
             **{key: header[key] for key in _STATE_FIELDS},
         )
 
@@ -197,6 +202,7 @@ class Checkpoint:
                 and header["scalar"] in _SCALARS
                 and 0 <= header["column"] < header["columns"]
                 and header["deflation_count"] >= 0
+                and _are_estimates(header.get("error_estimates"), header["columns"])
             )
         except (ValueError, KeyError, TypeError, AttributeError):
             is_sound = False
@@ -229,6 +235,12 @@ class Checkpoint:
 
     def _total(self, part: int) -> int:
         return int(self._comm.allreduce(part)) % 2**64
+
+
+def _are_estimates(values: Any, columns: int) -> bool:
+    if values is None:
+        return True
+    return len(values) == columns and all(isinstance(value, float | None) for value in values)
 
 
 class _Rehearsed(Exception):

@@ -1,4 +1,4 @@
-"""The iterates of a solve, and the true residual check, which has the last word on each."""
+"""The iterates of a solve. Their true residuals say which is the best, but not if it will do."""
 
 import math
 
@@ -27,7 +27,7 @@ _CLEAR_OF_BEST, _CLEAR_OF_FIRST = 0.5, 1e-3
 _CANCELLED = 0.1
 
 
-def is_credible(norm: float, expected: float, best: float, first: float) -> bool:
+def is_gain(norm: float, expected: float, best: float, first: float) -> bool:
     """Return whether a true residual norm gains more than rounding can explain.
 
     A singular system drives x to 1 / eps, where b - A x is noise and may be small by luck.
@@ -68,6 +68,11 @@ class Iterates:
         self._system.residual(None, r := self.scratch())
         return self._reducer.norm(r) or self.best_norm
 
+    @property
+    def checked_norm(self) -> float:
+        """The true residual norm of the current iterate, just after a check."""
+        return self.trial_norm if self.ahead else self.best_norm
+
     def current(self) -> NDArray:
         return self._latest() if self.ahead else self.best
 
@@ -87,6 +92,12 @@ class Iterates:
         return _CANCELLED * beta < abs(beta - norm) < math.inf or (
             _CANCELLED < self._reducer.norm(space.w) < math.inf
         )
+
+    def replace_best(self, x: NDArray) -> None:
+        """Take an x that the caller knows to be better, whatever its residual norm."""
+        self.best[:] = x
+        self.best_norm = self._true_norm(self.best)
+        self.ahead = False
 
     def accept_unchecked(self, norm: float) -> None:
         """Take the latest iterate as the best, for a caller who asks for no norm."""
@@ -197,7 +208,7 @@ class Iterates:
     def _consider(self, norm: float, expected: float, tol: float) -> None:
         """Keep `trial` if it is better than `best`."""
         best = self.best_norm
-        better = norm < best and (norm <= tol or is_credible(norm, expected, best, self._first))
+        better = norm < best and (norm <= tol or is_gain(norm, expected, best, self._first))
         if self.singular and tol < norm <= self._first and best / _ALIKE < norm < best * _ALIKE:
             new, old = self._reducer.norm(self.trial), self._reducer.norm(self.best)
             better = _LARGER * new < old or (better and not new > _LARGER * old > 0)

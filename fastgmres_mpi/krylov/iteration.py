@@ -48,9 +48,10 @@ class Iteration:
         self.iterates.begin(has_guess)
         workspace.carry_over(change, directions)
         reference = self.iterates.reference if has_guess else None
-        judged, self.tol = observer.begin(self.iterates.best_norm, reference)
+        judged = observer.begin(self.iterates.best_norm, reference)
+        self.tol = observer.tol
         observer.report(0, self.iterates.best_norm, None)
-        self.begin(change, judged)
+        self.begin(change, judged and self._review())
 
     def begin(self, change: Change, judged: bool = False) -> None:
         """Begin with new operators, and with no history of progress."""
@@ -65,7 +66,8 @@ class Iteration:
         if iterates.best_norm > iterates.reference():  # so zero is the better start
             iterates.begin(False)
         self.workspace.space.deflate(0)
-        self.begin(Change.ALL, self._observer.judge(max(self._count, 1), iterates.best_norm))
+        judged = self._observer.judge(max(self._count, 1), iterates.best_norm)
+        self.begin(Change.ALL, judged and self._review())
 
     def restart(self, deflated: bool) -> None:
         workspace, iterates = self.workspace, self.iterates
@@ -141,14 +143,13 @@ class Iteration:
             iterates.accept_unchecked(advance.residual)
         else:
             iterates.check(advance.residual, self.tol)
-        norm = iterates.trial_norm if iterates.ahead else iterates.best_norm
-        self._judged = self._observer.judge(self._count, norm)
-        if self._judged and not self._is_last() and (tol := self._observer.tighten()):
-            self._judged, self.tol = False, tol
+        aimed_at = self.tol
+        self._judged = self._observer.judge(self._count, iterates.checked_norm) and self._review()
+        norm = iterates.checked_norm  # the review may have refined x
         self._report(advance, norm, recomputed=True)
         if ending := self._ending(self._reducer.stop):
             return Diagnosis(ending)
-        gap = claimed <= self.tol < norm or not iterates.trial_norm <= GAP * advance.residual
+        gap = claimed <= aimed_at < norm or not iterates.trial_norm <= GAP * advance.residual
         if gap:
             self.progress.correct(iterates.best_norm)
             diagnosis = diagnosis._replace(**self._outlook())
@@ -161,6 +162,11 @@ class Iteration:
             singular=iterates.singular,
             reduction=iterates.best_norm / self._cycle_began_at,
         )
+
+    def _review(self) -> bool:
+        stands = self._observer.review()
+        self.tol = self._observer.tol
+        return stands
 
     def _is_last(self) -> bool:
         return self._count >= self._observer.max_it

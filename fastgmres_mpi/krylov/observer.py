@@ -19,21 +19,20 @@ class Test(Enum):
 
 class Observer(Protocol):
     test: Test
+    tol: float
+    """The norm that should pass. Only speed rests on it."""
 
     @property
     def max_it(self) -> int: ...
 
-    def begin(self, norm: float, reference: Callable[[], float] | None) -> tuple[bool, float]:
-        """Judge iteration 0, and return also the norm that should pass. Only speed rests on that.
-
-        With an initial guess, `reference` computes the residual norm of x = 0.
-        """
+    def begin(self, norm: float, reference: Callable[[], float] | None) -> bool:
+        """Judge iteration 0. With a guess, `reference` computes the residual norm of x = 0."""
 
     def judge(self, iteration: int, norm: float) -> bool:
         """Return whether the convergence test ends the solve here."""
 
-    def tighten(self) -> float | None:
-        """The best iterate has been judged. Return a lower tolerance, if it is to go on to that."""
+    def review(self) -> bool:
+        """The test has ended the solve on a true residual. Return False to go on to a new `tol`."""
 
     def report(self, iteration: int, norm: float, step: Step | None) -> None: ...
 

@@ -13,8 +13,6 @@ from .system import Change
 _GOOD, _USEFUL = 0.5, 0.9
 # So many failures in a row end the solve. A stagnation has had its long wait, and counts as two.
 _MOST_FAILURES = 4
-# No preconditioner gets the residual below this share of b's.
-_ROUNDING = 1e-14
 
 
 class Remedy(Enum):
@@ -102,8 +100,6 @@ def _apply(
         case Remedy.SWITCH_PRECONDITIONER:
             selector = iteration.selector
             if not (selector and selector.may_switch and iterates.best_norm < math.inf):
-                return False
-            if iterates.best_norm <= _ROUNDING * iterates.reference():
                 return False
             to_go = progress.to_go(iteration.tol)
             if not alternatives.switch_preconditioner(diagnosis, progress.spent, to_go):

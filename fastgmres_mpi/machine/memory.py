@@ -10,6 +10,8 @@ from pathlib import Path
 NEGLIGIBLE_BYTES = 2**24
 # Version 1 of control groups gives a number this large for no limit.
 _UNLIMITED = 2**62
+# A set-up of ours was seen to map 1.5 to 2.1 times the memory that it touched.
+_MAPPED = 2
 
 
 def available_bytes(ranks_on_node: int = 1, root: Path = Path("/")) -> int:
@@ -17,6 +19,13 @@ def available_bytes(ranks_on_node: int = 1, root: Path = Path("/")) -> int:
     shares = [free // ranks_on_node for free in (_node_free(root), *_cgroups_free(root))]
     shares += [limit - _bytes_in_use(root)[1] for limit in _slurm_shares(ranks_on_node)]
     return max(min(shares + address_space_left(root)), 0)
+
+
+def touchable_bytes(ranks_on_node: int = 1) -> int:
+    """The same for our own arrays, which map more than they touch. `ulimit` counts it all."""
+    return min(
+        [available_bytes(ranks_on_node), *(left // _MAPPED for left in address_space_left())]
+    )
 
 
 def address_space_left(root: Path = Path("/")) -> list[int]:

@@ -110,6 +110,14 @@ def fields_of(dm: PETSc.DM) -> list[Any]:
     return indices
 
 
+def destroy_garbage(obj: PETSc.Object) -> None:
+    """Collective on the object's communicator.
+
+    When Python drops the last reference to a PETSc object, petsc4py may only set that aside.
+    """
+    PETSc.garbage_cleanup(obj.getComm())
+
+
 def convergence_test(ksp: PETSc.KSP) -> int | None:
     """Return the address of the test."""
     test = ctypes.c_void_p()

@@ -21,6 +21,12 @@ from .rows import ASSEMBLED, in_aij, local_rows
 EPSILON = float(np.finfo(PETSc.RealType).eps)
 # A matrix whose entries can't be read shows its rows in so many products.
 _PROBES = 3
+_READABLE = {*ASSEMBLED, "seqdense", "mpidense"}
+
+
+def is_stored(A: PETSc.Mat) -> bool:
+    """Return whether a product is known to be cheap, as a shell's is not."""
+    return A.getType() in _READABLE or A.getType() in ("nest", "is")
 
 
 class Terms(NamedTuple):
@@ -36,19 +42,24 @@ class Residuals:
 
     def __init__(self, A: PETSc.Mat, like: PETSc.Vec, transposed: bool = False) -> None:
         """A shell may take only vectors `like` the user's own."""
-        self.A, self._like, self._transposed, self.products = A, like, transposed, 0
+        self.A, self._like, self.transposed = A, like, transposed
+        self.products = 0
         self.reducer, self.n = Reducer(A.getComm().tompi4py()), A.getSize()[0]
         self._errors, self.entries = np.geterr(), A
         """A, or a copy of it in a format that can be read."""
 
     @property
     def readable(self) -> bool:
-        return (kind := self.entries.getType()) in ASSEMBLED or kind in ("seqdense", "mpidense")
+        return self.entries.getType() in _READABLE
 
     @property
     def stored(self) -> bool:
-        """Whether a product is known to be cheap, as a shell's is not."""
-        return self.readable or self.A.getType() in ("nest", "is")
+        return is_stored(self.A)
+
+    def transpose(self) -> "Residuals":
+        other = Residuals(self.A, self._like, not self.transposed)
+        other.entries = self.entries
+        return other
 
     def norm(self, entries: NDArray) -> float:
         """Over the whole exponent range, which PETSc's sum of squares is not."""
@@ -91,31 +102,31 @@ class Residuals:
 
     def outside_range(self, b: PETSc.Vec) -> float:
         """The norm of what PETSc takes out of b, if the transpose has a null space."""
-        null_space = self.A.getNullSpace() if self._transposed else self.A.getTransposeNullSpace()
+        null_space = self.A.getNullSpace() if self.transposed else self.A.getTransposeNullSpace()
         if not null_space.handle:
             return 0.0
         null_space.remove(inside := b.copy())
         inside.axpy(-1, b)
         norm = self.norm(vectors.local(inside))
         inside.destroy()
-        return norm
+        return norm if norm < math.inf else 0.0
 
     def rows_not_finite(self) -> NDArray:
         """Return a mask of the rows of A itself that hold a NaN or an infinity."""
-        plain = Residuals(self.A, self._like) if self.stored else self
+        plain = self.transpose() if self.transposed and self.stored else self
         # A product with zero is finite, unless an entry of its row is not.
         return ~np.isfinite(plain.times(np.zeros(self.A.getLocalSize()[1])))
 
     def row_sizes(self) -> NDArray:
         """About each row's largest entry. Infinite for an empty row."""
-        plain = self.A.getType() in ("seqaij", "mpiaij") and not self._transposed
+        plain = self.A.getType() in ("seqaij", "mpiaij") and not self.transposed
         sizes = self._read() if plain else self._probe()
         return np.where(sizes > 0, sizes, np.inf)
 
     @contextmanager
     def _parts(self, x: NDArray) -> Iterator[list[tuple[CSR, NDArray]]]:
         """The diagonal block and the rest, each with the entries of x that it needs."""
-        with local_rows(self.entries, self._transposed) as rows:
+        with local_rows(self.entries, self.transposed) as rows:
             x = np.ascontiguousarray(x, rows.own.values.dtype)
             halo = Routes(private(self.reducer.comm), rows.ghosts, rows.ranges)
             yield [(rows.own, x), (rows.ghost, halo.ghost_values(x))]
@@ -136,7 +147,7 @@ class Residuals:
         v, w = self._like.duplicate(), self._like.duplicate()
         vectors.write(x, v)
         with np.errstate(**self._errors):  # the caller's, for a shell
-            self.A.multTranspose(v, w) if self._transposed else self.A.mult(v, w)
+            self.A.multTranspose(v, w) if self.transposed else self.A.mult(v, w)
         self.products += 1
         product = vectors.local(w)
         v.destroy()

@@ -17,7 +17,7 @@ from ..petsc.algebra import Owner
 from ..petsc.events import events
 from ..petsc.rows import as_aij
 from .base import Preconditioner
-from .multilevel.multigrid import Multigrid, Relaxation, check
+from .multilevel.multigrid import Multigrid, Relaxation, check, check_finite
 
 # Where there is no mass term, G^T A G is rounding error. This share of the diagonal entries that it
 # was summed from is added, to outweigh that.
@@ -28,6 +28,7 @@ class AuxiliarySpace(Preconditioner):
     """It needs `unknowns` with a gradient. Without coordinates, only gradients are corrected."""
 
     title = "auxiliary space"
+    peak_bytes = 70, 550
 
     def __init__(self) -> None:
         self._own, self._values = Owner(), Owner()
@@ -35,6 +36,7 @@ class AuxiliarySpace(Preconditioner):
     def set_up(self, P: PETSc.Mat) -> None:
         assert self.unknowns
         check(P)
+        check_finite(P)
         with events()["AuxSetUp"]:
             self._transfers, self._sizes = self._make_transfers(P, self.unknowns)
             self._nodal = [self._own(self._sizes.createVecRight()) for _ in range(2)]
@@ -45,6 +47,7 @@ class AuxiliarySpace(Preconditioner):
             self._project(P, refresh=False)
 
     def refresh(self, P: PETSc.Mat) -> None:
+        check_finite(P)
         with events()["AuxSetUp"]:
             self.children[0].refresh(P)
             self._project(P, refresh=True)

@@ -42,6 +42,8 @@ class Preconditioner(ABC):
     """The matrix that a composite has given it, in that one's notation."""
     children: Sequence["Preconditioner"] = ()
     usage = Usage()
+    peak_bytes: tuple[float, float] = 0, 0
+    """A bound on the memory of a set-up and a short solve, for each nonzero and each row of P."""
     unknowns: Unknowns | None = None
     """What is known of P beyond its entries. It is set before `set_up`, if at all."""
 

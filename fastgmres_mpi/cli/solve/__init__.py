@@ -63,7 +63,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--rtol",
         type=tolerance,
-        help="converged when ||b - A x|| <= RTOL ||b|| (default: the checkpoint's, else 1e-6)",
+        help="stop when ||b - A x|| <= RTOL ||b|| (default: the checkpoint's; else go on from 1e-6 "
+        "until the estimated error of x is below 1e-4)",
     )
     add(
         "--pc",
@@ -81,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="write x, in the format that the suffix names",
     )
     add("--json", metavar="FILE", type=name, help="write a report")
-    add("--estimate-error", action="store_true", help="estimate x's error, by one more rough solve")
+    add("--estimate-error", action="store_true", help="measure x's error, by a second solve")
     add("--ritz", action="store_true", help="add Ritz values of A to the report")
     add("--quiet", action="store_true", help="print no progress, only the outcome")
 

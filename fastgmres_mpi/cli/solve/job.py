@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ... import io, native, problems
+from ...driver.configuration import DEFAULT_RTOL
 from ...driver.hooks import Snapshot
 from ...driver.result import Result, worst
 from ...driver.solve import Driver
@@ -20,7 +21,6 @@ from ...io.checkpoint import Checkpoint, State
 from ...io.reading import read_coordinates, read_gradient
 from ...petsc import assembly
 from .. import launcher, system
-from ..arguments import DEFAULT_RTOL
 from ..console import Exit, complain, counted, say
 from ..outputs import alone_on_stdout, refuse_overwriting
 from ..session import unused_options
@@ -49,7 +49,11 @@ class Job:
             args.matrix, assembly.matrix_from_rows, self.system.rows, self.system.n, comm
         )
         self.b, self.rhs = self._right_hand_sides()
-        self.state = State(self._initial_guess(), 0, args.pc, DEFAULT_RTOL, 0.0)
+        self._has_guess = bool(args.x0) or self.system.x0 is not None
+        unknown: list[float | None] = [None] * self.b.shape[1]
+        self.state = State(
+            self._initial_guess(), 0, args.pc, DEFAULT_RTOL, 0.0, error_estimates=unknown
+        )
         self.checkpoint = None
         saved = None
         if args.checkpoint:
@@ -58,7 +62,7 @@ class Job:
         self.resumed = saved is not None
         self.state = saved or self.state
         if args.rtol is not None:
-            self.state = replace(self.state, rtol=args.rtol)
+            self.state = replace(self.state, rtol=args.rtol, error_estimates=None)
         # PETSc has its own copy of the rows.
         self.system = replace(self.system, rows=self.system.rows[:0])
 
@@ -66,12 +70,15 @@ class Job:
         args = self.args
         # `auto` finds out for itself whether recycling pays.
         recycle = {"recycle": True} if self.b.shape[1] > 1 and args.pc != "auto" else {}
-        tolerances: dict[str, Any] = {"rtol": self.state.rtol, "atol": self.state.atol}
+        rtol = None if self.state.error_estimates else self.state.rtol
+        tolerances: dict[str, Any] = {"rtol": rtol, "atol": self.state.atol}
         driver = Driver(self.A, pc=args.pc, hints=self.hints, **tolerances, **recycle)
+        aims_at_error = driver.configuration.aims_at_error
         self.state = replace(
             self.state,
             rtol=_option("ksp_rtol", self.state.rtol),
             atol=_option("ksp_atol", self.state.atol),
+            error_estimates=self.state.error_estimates if aims_at_error else None,
         )
         self._introduce()
         supervisor = Supervisor(
@@ -183,6 +190,8 @@ class Job:
             label = f"b[{column}] " if columns > 1 else ""
             supervisor.begin(column, label, is_last=len(results) == columns - 1)
             extras = {"ritz_values": self.args.ritz, "estimate_error": self.args.estimate_error}
+            extras["is_users_guess"] = self._has_guess
+            extras["known_error"] = state.error_estimates[column] if state.error_estimates else None
             left = columns - len(results)
             result = driver.solve(b, x, hooks=supervisor, resume=resume, solves=left, **extras)
             supervisor.end(result)

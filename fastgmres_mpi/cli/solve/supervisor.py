@@ -81,6 +81,9 @@ class Supervisor(Hooks):
         x = self._state.x[:, self._column]
         moved = not np.array_equal(x, snapshot.x)
         x[:] = snapshot.x
+        if estimates := self._state.error_estimates:
+            moved |= estimates[self._column] != snapshot.error_estimate
+            estimates[self._column] = snapshot.error_estimate
         due = self._is_last or self.wants_save() or self.wants_stop()
         votes = self._comm.allreduce(np.array([moved, due], int))
         self._is_saved = self._is_saved and not votes[0]

@@ -54,7 +54,7 @@ def default_max_vectors(settings: Settings, system: System, reducer: Reducer) ->
     useful, least = _most_useful(settings, system.size), least_vectors(settings.nest)
     if useful * system.size * system.dtype.itemsize < memory.NEGLIGIBLE_BYTES:
         return max(useful, least)
-    room = _SHARE * memory.available_bytes(ranks_on_node(reducer.comm))
+    room = _SHARE * memory.touchable_bytes(ranks_on_node(reducer.comm))
     fitting = int(room // (max(system.length, 1) * system.dtype.itemsize))
     return max(min(useful, -int(reducer.maxima(-fitting)[0])), least)
 

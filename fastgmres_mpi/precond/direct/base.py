@@ -42,8 +42,8 @@ class Factorisation(Preconditioner):
     def nbytes(self) -> float:
         return factor_bytes(self.cost)
 
-    def shows_null_vector(self, P: PETSc.Mat) -> bool:
-        """Return whether the factors yield a z for which P z all but vanishes.
+    def null_vector(self, P: PETSc.Mat, transposed: bool = False) -> NDArray | None:
+        """Return a z for which P z, or P^T z, all but vanishes, if the factors yield one.
 
         Iterative refinement on P z = 0 leaves only the null component of z. If P is regular,
         however ill-conditioned, nothing is left.
@@ -54,23 +54,22 @@ class Factorisation(Preconditioner):
             z.setArray(np.random.default_rng(P.getComm().rank).standard_normal(z.getLocalSize()))
             sizes = []
             for _ in range(_REFINEMENTS):
-                P.mult(z, product)
-                self.apply(product, step)
+                (P.multTranspose if transposed else P.mult)(z, product)
+                (self.apply_transpose if transposed else self.apply)(product, step)
                 z.axpy(-1, step)
                 sizes.append(vectors.norm(z))
-            if not _CONTRACTION * sizes[0] < sizes[-1] < math.inf:
-                return False
-            return _is_annulled(P, z)
+            persists = _CONTRACTION * sizes[0] < sizes[-1] < math.inf
+            return vectors.local(z) if persists and _is_annulled(P, z, transposed) else None
 
 
-def _is_annulled(P: PETSc.Mat, z: PETSc.Vec) -> bool:
+def _is_annulled(P: PETSc.Mat, z: PETSc.Vec, transposed: bool) -> bool:
     """Return whether P z is only rounding error, once the rows and columns of P are scaled."""
     with in_aij(P) as plain:
-        A, transpose = Residuals(plain, z), Residuals(plain, z, transposed=True)
+        A = Residuals(plain, z, transposed)
         null = vectors.local(z)
         zero = np.zeros_like(null)
         row_sizes = _positive(A.terms(zero, zero + 1).sizes)
-        column_sizes = _positive(transpose.terms(zero, 1 / row_sizes).sizes)
+        column_sizes = _positive(A.transpose().terms(zero, 1 / row_sizes).sizes)
         return A.norm(A.times(null) / row_sizes) <= _SINGULAR * A.norm(column_sizes * null)
 
 

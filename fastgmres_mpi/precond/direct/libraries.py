@@ -72,7 +72,7 @@ class Mumps(Factorisation):
         # Null pivots are set aside, so that the rest of a singular matrix's factors is of use.
         self._factor(detects_null_pivots=True)
         self.singular = self._F.getMumpsInfog(28) > 0
-        if self.singular and not self.shows_null_vector(P):  # MUMPS's scaling has misled it
+        if self.singular and self.null_vector(P) is None:  # MUMPS's scaling has misled it
             self.singular = False
             self._factor(detects_null_pivots=False)
 

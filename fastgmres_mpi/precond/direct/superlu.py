@@ -70,7 +70,9 @@ class SuperLU(Factorisation):
     def analyse(self, P: PETSc.Mat) -> None:
         """The estimates come from the width of a band ordering, and are generous."""
         self._gather(P)
-        self.entries, self.operations = self._on_rank_zero(lambda: _estimate(self._A[self._scaling.order]))
+        self.entries, self.operations = self._on_rank_zero(
+            lambda: _estimate(self._A[self._scaling.order])
+        )
         self.analysed = True
 
     def set_up(self, P: PETSc.Mat) -> None:

@@ -4,14 +4,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ... import native
 from ...fields.modes import Modes
-from ...machine.collectives import first_found
+from ...machine.collectives import anywhere, first_found
 from ...machine.comms import private
 from ...notes import Cause, Note
+from ...petsc.algebra import times
 from ...petsc.events import events
 from ...petsc.rows import ASSEMBLED, indexable, local_rows, near_null_vectors
 from ...sparse.halo import Routes
@@ -31,6 +33,7 @@ class Multigrid(Preconditioner):
     """
 
     title, strong = "multilevel", True
+    peak_bytes = 40, 200
 
     def __init__(
         self, labels: NDArray | None = None, modes: Modes | None = None, **parts: object
@@ -162,6 +165,12 @@ def check(P: PETSc.Mat) -> None:
     """Collective. Raise Unfit for a kind of matrix that multigrid can't take."""
     if obstacle := first_found(P.comm.tompi4py(), _obstacle(P)):
         raise Unfit(obstacle.cause, *obstacle.values)
+
+
+def check_finite(P: PETSc.Mat) -> None:
+    """Collective."""
+    if anywhere(P.comm.tompi4py(), not np.isfinite(times(P, 1.0)).all()):
+        raise Unfit(Cause.MATRIX_NOT_FINITE)
 
 
 def _obstacle(P: PETSc.Mat) -> Note | None:

@@ -10,14 +10,14 @@ from petsc4py import PETSc
 from ...fields.modes import Modes
 from ...fields.roles import Role
 from ...fields.unknowns import Unknowns
-from ...machine.collectives import anywhere, totals
+from ...machine.collectives import anywhere
 from ...notes import Cause
 from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
 from ...petsc.events import events
 from ...petsc.rows import in_aij
 from ..base import Preconditioner, Unfit
-from ..multilevel.multigrid import Multigrid, check
+from ..multilevel.multigrid import Multigrid, check, check_finite
 from .blocks import Block, Single
 from .border import Border
 from .square import Presb
@@ -28,6 +28,7 @@ class BlockPreconditioner(Preconditioner):
     """Its child serves the primal and dual rows. It serves the diagonal and dense ones itself."""
 
     title, strong = "schur", True
+    peak_bytes = 27, 450
 
     def __init__(self) -> None:
         self._own = Owner()
@@ -38,7 +39,7 @@ class BlockPreconditioner(Preconditioner):
         check(P)
         self.unknowns = known = self.unknowns or Unknowns(P)
         with events()["SchurSetUp"], in_aij(P) as P:
-            _check_finite(P)
+            check_finite(P)
             roles, self.fields = known.splitting.roles, known.fields()
             self._alone, self._inverse = roles == Role.DIAGONAL, self._own(P.createVecRight())
             if anywhere(known.comm, not algebra.diagonal_of(P)[roles == Role.PRIMAL].all()):
@@ -52,7 +53,7 @@ class BlockPreconditioner(Preconditioner):
         """It keeps the fields, unless the new values don't suit them."""
         assert self.unknowns
         with events()["SchurSetUp"], in_aij(P) as A, suppress(Unfit):
-            _check_finite(A)
+            check_finite(A)
             if not anywhere(self.unknowns.comm, not algebra.uncoupled(A)[self._alone].all()):
                 for child in self.children:
                     child.refresh(A)
@@ -138,8 +139,3 @@ def _primal_multigrid(
         return partial(Multigrid, modes=Modes(basis, nodes, modes.block))
     several = sum(field["components"] for field in fields if field["role"] == "primal") > 1
     return partial(Multigrid, block.take(known.labels) if several else None)
-
-
-def _check_finite(P: PETSc.Mat) -> None:
-    if totals(P.comm.tompi4py(), not np.isfinite(algebra.times(P, 1.0)).all())[0]:
-        raise Unfit(Cause.MATRIX_NOT_FINITE)

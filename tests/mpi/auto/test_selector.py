@@ -51,8 +51,11 @@ def solved(A, b=None, **arguments):
     result = fastgmres_mpi.solve(A, b, comm=WORLD, **arguments)
     assert result.converged, result
     assert norm(b - A @ result.x) <= 1e-6 * norm(b)
-    assert (np.diff(result.history) <= 1e-9).all()
-    # The history is levelled afterwards, but the steps keep the true residuals as they were.
+    # The steps keep the norms as the iteration gave them. Only a true residual may show a rise.
+    raw = np.array([1, *(step.residual / norm(b) for step in result.steps)])
+    assert all(result.steps[k].recomputed for k in np.flatnonzero(np.diff(raw) > 1e-9))
+    changed = ~np.isclose(result.history, raw, rtol=0.01, atol=0)
+    assert result.history_corrected == np.flatnonzero(changed).tolist()
     checked = [step.residual / norm(b) for step in result.steps if step.recomputed]
     assert (np.diff([1, *checked]) <= 1e-9).all()
     assert checked[-1] == pytest.approx(norm(b - A @ result.x) / norm(b), rel=0.01, abs=1e-12)

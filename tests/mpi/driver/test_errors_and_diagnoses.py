@@ -1,6 +1,7 @@
 """How good x is said to be, and why a solve is said to have failed."""
 
 import coupled_systems as c
+import hard_systems as h
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -56,6 +57,38 @@ def test_the_estimate_sees_the_error_of_a_factorisation():
     assert 0.1 < result.error_estimate / (norm(result.x - x) / norm(x)) < 10
 
 
+@pytest.mark.parametrize(
+    "name, pc",
+    [("wall", "ilu"), ("ring", "ilu"), ("thinner wall", "jacobi"), ("curl-curl", "multilevel")],
+)
+def test_an_error_that_the_residual_hides_is_estimated_or_the_estimate_is_doubted(name, pc):
+    if name == "curl-curl":
+        A = c.eddy(9, sigma=1e-7)[0].A
+        b = A @ random(A.shape[0])
+    else:
+        A, b = h.barrier(60, 1e-11 if " " in name else 1e-8, name.split()[-1])
+    result = solve(A, b, pc=pc, rtol=1e-6, estimate_error=True, comm=WORLD)
+    true = h.error(result.x, h.exact(A, b))
+    assert result.converged and true > 0.1
+    doubted = any("unreliable" in note for note in result.pc_notes)
+    assert doubted or 0.1 < result.error_estimate / true < 10
+
+
+def test_a_column_with_a_nan_spoils_the_errors_of_its_block():
+    B = random((400, 3))
+    B[7, 1] = np.nan
+    for arguments in ({}, {"rtol": 1e-6, "estimate_error": True}):
+        result = solve(convection(20), B, comm=WORLD, **arguments)
+        assert np.isnan(result.backward_error) and np.isnan(result.error_estimate)
+
+
+@pytest.mark.parametrize("estimate_error", [False, True])
+def test_a_failure_that_leaves_x_zero_has_no_estimate(estimate_error):
+    limits = {"max_it": 0, "estimate_error": estimate_error}
+    result = solve(convection(20), random(400), pc="ilu", comm=WORLD, **limits)
+    assert not (result.converged or result.x.any()) and result.error_estimate is None
+
+
 def test_each_field_has_its_estimate():
     system = c.stokes(4)
     result = solve(system.A, b := system.load(), pc="schur", comm=WORLD, estimate_error=True)
@@ -80,6 +113,14 @@ def test_an_entry_that_is_not_finite_is_named(where, value, pc):
     assert result.diagnosis.startswith(f"{where} has a NaN or an infinite entry in row 312 ")
 
 
+@pytest.mark.parametrize("pc", ["auto", "none"])
+def test_a_transposed_solve_names_the_row_of_a_itself(pc):
+    A = convection(20).tolil()
+    A[7, 337] = np.nan
+    with Solver(A, pc=pc, comm=WORLD) as solver:
+        assert "in row 7 " in solver.solve(random(400), transpose=True).diagnosis
+
+
 @pytest.mark.parametrize("transposed", [False, True])
 def test_a_forgotten_boundary_condition_is_named_at_once(transposed):
     A, b = s.grid_laplacian(100), random(10000) + 0.1
@@ -99,6 +140,36 @@ def test_other_singular_systems_are_named():
     assert "row 77 (counted from 0) is empty" in solve(A, random(400), comm=WORLD).diagnosis
     A[77] = A[78]
     assert "b is not in its range" in solve(A, random(400), comm=WORLD).diagnosis
+
+
+@pytest.mark.parametrize("limits", [{"max_vectors": 16, "rtol": 1e-15}, {"max_it": 3, "kmax": 3}])
+def test_a_b_in_the_range_is_not_said_to_be_outside_it(limits):
+    A = s.grid_laplacian(40)
+    result = solve(A, A @ random(1600), pc="jacobi", comm=WORLD, **limits | {"rtol": 1e-17})
+    assert not result.converged and "range" not in result.diagnosis
+
+
+def test_the_range_is_not_judged_where_only_the_rows_sum_to_zero():
+    A = sp.diags(np.linspace(1, 50, 400)) @ s.grid_laplacian(20)
+    result = solve(A, A @ random(400), pc="none", max_it=2, kmax=3, comm=WORLD)
+    assert "constants are in its null space" in result.diagnosis and "range" not in result.diagnosis
+
+
+@pytest.mark.parametrize("limit", [60, 10000])
+def test_enclosed_flow_with_a_net_source_is_called_singular(limit):
+    system = c.stokes(3, closed=True)
+    b = system.load() + 1e-2 * (system.field == 1)
+    result = solve(system.A, b, pc="schur", max_it=limit, comm=WORLD)
+    assert result.diagnosis.startswith("A is singular: constants in one field are in its null")
+    assert "b is not in its range" in result.diagnosis
+    assert not any("give them as fields" in note for note in result.pc_notes)
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="needs hypre")
+def test_a_pc_without_a_transpose_is_named():
+    with Solver(convection(30), pc="hypre", max_it=50, comm=WORLD) as solver:
+        result = solver.solve(random(900), transpose=True)
+    assert "has no transpose" in result.diagnosis
 
 
 def test_a_tolerance_below_rounding_ends_the_solve_without_another_preconditioner():

@@ -1,6 +1,7 @@
 """Hints: what each gains, how a wrong shape is refused, and the notes on one that was lacking."""
 
 import coupled_systems as c
+import hard_systems as h
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -81,7 +82,7 @@ def test_a_block_of_a_nest_keeps_its_near_null_space():
 @pytest.mark.parametrize("sigma", [1e-3, 1e3, 1e-9, -1, *([1e-3j, 1e3j] if s.COMPLEX else [])])
 def test_a_gradient_gives_a_curl_curl_system_the_auxiliary_space(sigma):
     system, G, vertices = c.eddy(sigma=sigma)
-    result = solved(system, pc="multilevel", gradient=G, coordinates=vertices)
+    result = solved(system, pc="multilevel", rtol=1e-6, gradient=G, coordinates=vertices)
     assert result.pc_tree["name"] == "auxiliary space" and len(result.pc_tree["parts"]) == 5
     assert result.matvecs < (50 if sigma == -1 else 25)
 
@@ -118,8 +119,22 @@ def test_a_slow_curl_curl_solve_asks_for_what_it_lacked(given, monkeypatch):
 
 def test_a_slow_solve_of_another_kind_asks_for_nothing():
     A = s.cube(14, shift=1.5)
-    result = solve(A, s.random(14**3), comm=WORLD, pc="multilevel", max_it=61)
+    result = solve(A, s.random(14**3), comm=WORLD, pc="multilevel", rtol=1e-6, max_it=61)
     assert result.matvecs > 60 and not result.pc_notes
+
+
+UNHINTABLE = {
+    "plate": lambda: h.plate(40),
+    "grad-div on faces": lambda: h.grad_div(12, "face"),
+    "lattice of beams": lambda: h.lattice(9),
+}
+
+
+@pytest.mark.parametrize("name", UNHINTABLE)
+def test_no_hint_is_asked_for_where_none_would_help(name):
+    A = UNHINTABLE[name]()
+    result = solve(A, s.random(A.shape[0]), comm=WORLD, pc="multilevel", rtol=1e-13, max_it=65)
+    assert result.matvecs > 60 and not [note for note in result.pc_notes if "looks like" in note]
 
 
 @pytest.mark.parametrize("method", ["fastgmres", "cg", "gmres"])

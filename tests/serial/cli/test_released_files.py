@@ -25,8 +25,13 @@ REPORTS = {
     "4d90e22/auto": ["solve", SPEC],
     "4d90e22/multilevel": ["solve", "recirculating:16", "--pc", "multilevel"],
     "4d90e22/bench": BENCH,
+    "37bcf1b/auto": ["solve", SPEC],
+    "37bcf1b/schur": ["solve", "stokes:4", "--pc", "schur", "--estimate-error"],
+    "37bcf1b/bench": BENCH,
 }
-WHOLE = {"4d90e22/whole": ["bench", "--whole", SPEC, "--peers", "ilu", "--repeat", 1]}
+WHOLE = dict.fromkeys(
+    ("4d90e22/whole", "37bcf1b/whole"), ("bench", "--whole", SPEC, "--peers", "ilu", "--repeat", 1)
+)
 # The preconditioner, the tolerance and the column in hand. Two ranks wrote them all.
 CHECKPOINTS = {
     "23e3084/stopped": ("jacobi", 1e-10, 0),
@@ -36,8 +41,10 @@ CHECKPOINTS = {
     "4d90e22/auto": ("direct", 1e-8, 0),
     "4d90e22/multilevel": ("multilevel", 1e-10, 0),
     "4d90e22/ilu": ("ilu", 1e-10, 0),
+    "37bcf1b/finished": ("jacobi", 1e-6, 0),
+    "37bcf1b/stopped": ("ilu", 1e-6, 0),
 }
-FINISHED = "23e3084/finished", "4d90e22/auto"
+FINISHED = "23e3084/finished", "4d90e22/auto", "37bcf1b/finished"
 # `auto` begins with the stored preconditioner, and may then find a faster one.
 SWITCHED = ("4d90e22/multilevel",)
 

@@ -104,7 +104,7 @@ def test_a_complex_entry_on_one_rank_is_refused_on_all(comm):
 def test_documented_examples():
     failed, tried = doctest.testmod(api)
     assert tried and not failed
-    docs = Path(__file__).parents[2] / "docs"
+    docs = Path(__file__).parents[3] / "docs"
     manual = "".join((docs / page).read_text() for page in ("petsc.md", "python.md"))
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples

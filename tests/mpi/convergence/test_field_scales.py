@@ -75,12 +75,25 @@ def test_a_time_loop_does_not_stand_still():
     assert converged and max(system.errors(b, x)) < 1e-6
 
 
-def test_the_unpreconditioned_norm_and_a_users_test_get_exactly_that():
+def test_the_unpreconditioned_norm_gets_exactly_that():
     system, b, x0 = step_with_a_hidden_change()
     assert np.array_equal(under_auto(system.A, b, x0, "right")[0], x0)
+
+
+@pytest.mark.parametrize("factors", [True, False], ids=["factors", "schur"])
+@pytest.mark.parametrize("how", ["addConvergenceTest", "setConvergenceTest"])
+def test_a_test_of_the_users_leaves_the_fields_checked(how, factors, monkeypatch):
+    system, b, x0 = step_with_a_hidden_change()
+    if not factors:
+        monkeypatch.setattr("fastgmres_mpi.auto.direct.direct", lambda A, prefix: [])
+        monkeypatch.setattr("fastgmres_mpi.auto.structure._FEW", (0, 0))
     ksp = s.make_ksp(s.to_mat(system.A), "left", "python", **AUTO)
-    ksp.setConvergenceTest(lambda ksp, iteration, size: size < 1e-8 * norm(b))
-    assert np.array_equal(s.run(ksp, b, x0).x, x0)
+    if not hasattr(ksp, how):
+        pytest.skip(f"this petsc4py has no {how}")
+    adds = how.startswith("add")
+    getattr(ksp, how)(lambda ksp, iteration, size: 2 * (not adds and size < 1e-8 * norm(b)))
+    found = s.run(ksp, b, x0)
+    assert found.reason > 0 and max(system.errors(b, found.x)) < 1e-4
     ksp.destroy()
 
 

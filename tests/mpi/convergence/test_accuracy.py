@@ -1,5 +1,7 @@
 """Systems on which "converged", the reported residual or the returned x could mislead."""
 
+from fractions import Fraction
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -42,15 +44,19 @@ def test_norms_hold_over_the_range_of_doubles(size, guess, pc):
     np.testing.assert_allclose(result.x, size / 2, rtol=1e-6)
 
 
-def test_a_residual_that_is_small_by_luck_does_not_count():
+def test_a_residual_that_is_small_by_luck_does_not_count(monkeypatch):
     """x is near 1e13, so that rounding in b - A x is as large as the tolerance."""
+    monkeypatch.setattr(np, "longdouble", np.float64)  # as on Apple's processors
+    rational, successes = np.vectorize(Fraction), 0
     for seed in range(300):
         rng = np.random.default_rng(seed)
         A = rng.normal(size=(3, 2)) @ rng.normal(size=(2, 3))
         b = A @ rng.normal(size=3) + 3e-3 * rng.normal(size=3)
         result = solve(A, b, pc="direct", rtol=1e-3, max_it=9, comm=WORLD)
-        exact = b - A @ result.x.astype(np.clongdouble)
-        assert not result.converged or norm(exact) <= 1.51e-3 * norm(b)
+        exact = rational(b) - rational(A) @ rational(result.x.real)
+        assert not result.converged or norm(exact.astype(float)) <= 1.51e-3 * norm(b)
+        successes += result.converged
+    assert 50 < successes < 250
 
 
 @pytest.mark.parametrize("side", SIDES)
@@ -112,7 +118,10 @@ def test_no_option_of_petscs_changes_what_converged_means(option):
     scales = sp.diags(np.logspace(0, 2, 196))
     A, b = scales @ systems.convection(14) @ scales, random(196)
     with systems.options(option):
-        checked(A, b, solve(A, b, pc="none", comm=WORLD))
+        for rtol in (1e-6, None):
+            checked(A, b, solve(A, b, pc="none", rtol=rtol, comm=WORLD))
+    with systems.options(option):
+        assert solve(A, b, pc="direct", comm=WORLD).converged
     with systems.options({"ksp_norm_type": "none"}), pytest.raises(InputError, match="norm_type"):
         solve(A, b, comm=WORLD)
 

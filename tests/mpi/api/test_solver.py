@@ -64,8 +64,8 @@ def test_it_follows_a_mat_and_leaves_it_to_its_owner():
 
 def test_a_refusal_leaves_it_usable_until_it_is_closed():
     solver = Solver(A, comm=WORLD)
-    with pytest.raises(InputError, match="must keep its 196 rows"):
-        solver.update(convection(5))
+    with pytest.raises(InputError, match="A must be square"):
+        solver.update(convection(5)[1:])
     with pytest.raises(InputError, match="x0 has 2 columns, but b has 3"):
         solver.solve(B, B[:, :2])
     with pytest.raises(InputError, match="b has no columns"):

@@ -1,0 +1,53 @@
+"""Notices a time loop that stands still, because each guess passes the test as it is."""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..machine.reductions import Reducer
+from ..notes import Cause, Note
+from ..petsc.vectors import local
+
+# So many solves in a row must have taken no step.
+_SEVERAL = 3
+
+
+class IdleSolves:
+    """It compares b with the last one that took a step.
+
+    A loop that stands still makes the same b again and again, and yet that b was never solved for.
+    """
+
+    def __init__(self, reducer: Reducer) -> None:
+        self._reducer = reducer
+        self._solved_for: float | None = None
+        self._count = 0
+
+    def record(self, b: PETSc.Vec, was_idle: Callable[[], bool]) -> bool:
+        """Collective. Return True once, after the solve that calls for a warning."""
+        if self._count >= _SEVERAL:
+            return False
+        fingerprint = _fingerprint(b)
+        if not was_idle():
+            self._solved_for = fingerprint
+            self._count = 0
+        elif not self._reducer.everywhere(fingerprint == self._solved_for):
+            self._count += 1
+        return self._count == _SEVERAL
+
+    @staticmethod
+    def note(ksp: PETSc.KSP, by_driver: bool) -> Note:
+        dash = f"-{ksp.getOptionsPrefix() or ''}ksp_"
+        remedy = (
+            f"lower {dash}rtol and {dash}atol, or set {dash}converged_use_initial_residual_norm"
+        )
+        if by_driver:
+            remedy = "lower rtol and atol, or leave them out so that the solver aims at the error"
+        return Note(Cause.IDLE, (_SEVERAL, remedy))
+
+
+def _fingerprint(b: PETSc.Vec) -> float:
+    entries = local(b) if b.getType() == "nest" else b.getArray(readonly=True)
+    parts = entries.view(entries.real.dtype)
+    return float(np.einsum("i,i", parts, parts) + parts.sum())

@@ -1,0 +1,1 @@
+"""Decides whether x is good enough. `check.ConvergenceCheck` is the one place that does."""

@@ -1,0 +1,68 @@
+"""Whether a small ||b - A x|| speaks for all rows. Every function is collective.
+
+It does not beside a penalty, or between fields whose units differ.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..fields.roles import Role
+from ..petsc.algebra import diagonal_of
+from .system import Approximation, UserSystem
+
+# With each row scaled to unit size, the relative residual may be this many times the tolerance.
+_SLACK = 10
+# Nor is it asked to be below this, which rounding may forbid.
+_LEAST_RTOL = 1e-11
+_LARGEST_WEIGHT = 1e280
+# A shell is probed only if a share of b's entries is this far below the usual, as those of small
+# rows are.
+_SHARE, _TINY = 0.01, 1e-3
+
+
+def excess(x: Approximation, tol: float) -> tuple[float, NDArray | None]:
+    """Return by what factor the scaled residual is too large, and the weights that scale it.
+
+    The weights are at least one, and ||W r|| <= tol solves all rows. Where they could make no
+    difference, the factor is zero and there are none.
+    """
+    weights = _weights(x, tol)
+    if weights is None:
+        return 0.0, None
+    return x.system.A.norm(weights * x.residual) / (_SLACK * tol), weights
+
+
+def _weights(x: Approximation, tol: float) -> NDArray | None:
+    system, A = x.system, x.system.A
+    entries, b_norm = np.abs(system.b), system.b_norm
+    if not (0 < b_norm < math.inf and tol > 0):
+        return None
+    if not A.stored:
+        tiny = int(np.count_nonzero(entries < _TINY * b_norm / math.sqrt(A.n)))
+        if A.reducer.totals(tiny)[0] <= _SHARE * A.n:
+            return None
+    roles = system.roles
+    sizes = system.row_sizes if roles is None else _sizes_by_field(system, roles, x.x)
+    scaled = A.norm(entries / b_norm / sizes)
+    if not 0 < scaled < math.inf:
+        return None
+    W = min(tol / b_norm / _LEAST_RTOL, 1) / scaled / sizes
+    if A.reducer.everywhere(W.max(initial=0) <= _SLACK):
+        return None
+    return np.clip(W, 1, _LARGEST_WEIGHT, out=W)
+
+
+def _sizes_by_field(system: UserSystem, roles: NDArray, x: NDArray) -> NDArray:
+    """Return |A| y, where y is the mean size of x in each field. That holds for any units.
+
+    The primal field may be zero, as in a fluid at rest. So its y is at least a Jacobi step.
+    """
+    A, b = system.A, system.b
+    diagonal = diagonal_of(A.entries)
+    steps = np.abs(b / np.where((roles != Role.DUAL) & (diagonal != 0), diagonal, np.inf))
+    local = (np.bincount(roles, values, len(Role)) for values in (np.abs(x) + steps, None))
+    sums, counts = np.reshape(A.reducer.totals(*np.concatenate([*local])), (2, -1))
+    sizes = A.terms(0 * b, (sums / np.maximum(counts, 1))[roles]).sizes
+    return np.where(sizes > 0, sizes, np.inf)

@@ -1,0 +1,36 @@
+"""Refuses a set-up that would not fit in memory. Every function is collective."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from ..machine import memory
+from ..machine.collectives import maxima, minimum
+from ..machine.node import ranks_on_node
+from ..notes import Cause
+from ..petsc.rows import nonzeros
+from .base import Preconditioner, Unfit
+
+# The share of the free memory that a set-up may take.
+_SHARE = 0.8
+
+
+def room(comm: Any) -> float:
+    """Return the bytes that a set-up may take on every rank."""
+    return _SHARE * minimum(comm, memory.available_bytes(ranks_on_node(comm)))
+
+
+def need(nbytes: float, comm: Any) -> None:
+    if nbytes > memory.NEGLIGIBLE_BYTES and nbytes > (free := room(comm)):
+        raise Unfit(Cause.NO_MEMORY, nbytes / 1e6, free / 1e6)
+
+
+def need_peak_of(M: Preconditioner, P: PETSc.Mat) -> None:
+    """The rank with the largest share of P decides."""
+    comm = P.getComm().tompi4py()
+    for_each_nonzero, for_each_row = M.peak_bytes
+    (nbytes,) = maxima(comm, for_each_nonzero * nonzeros(P) + for_each_row * P.getLocalSize()[0])
+    if nbytes > memory.NEGLIGIBLE_BYTES:
+        free = _SHARE * minimum(comm, memory.touchable_bytes(ranks_on_node(comm)))
+        if nbytes > free:
+            raise Unfit(Cause.NO_MEMORY, nbytes / 1e6, free / 1e6)
