@@ -111,6 +111,7 @@ class FastGMRES:
         It need not wait with a small system, unless a preconditioner of ours is to ask for room.
         """
         A = ksp.getOperators()[0]
+        compat.set_up_layouts(A)
         is_small = A.getSize()[0] <= _SMALL * ksp.getComm().size
         if is_small and not PythonPC.preconditioner_of(ksp.getPC()):
             x, b = A.createVecs()

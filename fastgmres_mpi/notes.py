@@ -68,9 +68,7 @@ class Cause(Enum):
     WANTS_FIELDS = "the fields were guessed from the matrix; if they are wrong, give them as fields"
     UNRELIABLE = "the error estimate is unreliable, as the solve or its correction did not converge"
     ERROR_TOO_LARGE = "x may not be accurate: its error{} is about {:.0e}, and could not be lowered"
-    ERROR_UNKNOWN = (
-        "x may not be accurate: the error estimate is unreliable, as the solve did not {}"
-    )
+    ERROR_UNKNOWN = "x may not be accurate: the error estimate is unreliable, as {}"
     SENSITIVE = (
         "x may not be accurate: A is so ill-conditioned that rounding b changes x by about {:.0e}"
     )

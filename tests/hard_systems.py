@@ -62,7 +62,8 @@ def interior_point(m, mu, seed=0, share=0.58):
 
 def plate(m, thickness=1e-3):
     """A clamped Mindlin plate, with a deflection and two rotations at each node."""
-    D, mean = differences(m + 2)[:, 1:-1] * m, abs(differences(m + 2))[:, 1:-1] / 2
+    step = differences(m + 2).tocsr()[:, 1:-1]
+    D, mean = m * step, abs(step) / 2
     dx, dy, centre = sp.kron(D, mean), sp.kron(mean, D), sp.kron(mean, mean)
     shear = sp.bmat([[dx, -centre, None], [dy, None, -centre]], "csr")
     line = D.T @ D

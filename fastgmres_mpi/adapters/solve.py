@@ -121,7 +121,7 @@ class KspSolve:
     # The observer calls these two.
 
     def begin(self, tol: float) -> None:
-        self._check.begin(self._best, tol)
+        self._check.begin(self._iterates.best_norm, tol, lambda: self._best().x)
 
     def review(self) -> Demand | None:
         demand = self._check.review(self._best())

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ..errors import InputError, on_all_ranks
 from ..native.storage import noise
+from ..petsc import compat
 from ..petsc.assembly import matrix_from_rows, vector_from_rows
 from .agreement import require_same, require_same_values
 
@@ -42,6 +43,7 @@ def matrix(A: Any, comm: MPI.Comm) -> PETSc.Mat:
     """Collective. Return a reference to a Mat, or else a new one. The caller must destroy it."""
     if isinstance(A, PETSc.Mat):
         check_assembled(A)
+        compat.set_up_layouts(A)
         return held(A, "A")
     with on_all_ranks(comm):
         A = _whole_matrix(A, comm)

@@ -89,16 +89,16 @@ class ConvergenceCheck:
         self.had_small_rows = False
         self._rows_are_solved = False
         self._mean: complex = 0
-        self._tol = self._guess_tol = math.inf
+        self._first_norm = self._tol = self._guess_tol = math.inf
         self._extrapolation: Extrapolation | None = None
 
-    def begin(self, guess: Callable[[], Approximation], tol: float) -> None:
-        """`tol` is the KSP's, in its own norm."""
-        self._tol = tol
+    def begin(self, norm: float, tol: float, guess: Callable[[], NDArray]) -> None:
+        """The first norm and the tolerance are the KSP's."""
+        self._first_norm, self._tol = norm, tol
         if Criterion.GUESS in self.criteria:
-            self._guess_tol = _OF_GUESS * guess().norm
+            self._guess_tol = _OF_GUESS * norm
         if Criterion.ERROR in self.criteria:
-            self._extrapolation = Extrapolation(guess().x, guess().norm)
+            self._extrapolation = Extrapolation(guess(), norm)
 
     def project(self) -> complex:
         """Return the mean that is to be taken out of b, given that the rows of A sum to zero.
@@ -172,19 +172,25 @@ class ConvergenceCheck:
         """Return a note unless the error estimate is sound and meets its tolerance."""
         assert self.verdict and self._extrapolation and self.error is not None
         if not converged:
-            return Note(Cause.ERROR_UNKNOWN, ("converge",))
+            return Note(Cause.ERROR_UNKNOWN, ("the solve did not converge",))
         x = self.verdict.x
         errors = self.system.relative_errors(self.error, x.x)
         if not errors.max() <= ERROR_TOLERANCE:
             where = "" if errors[0] > ERROR_TOLERANCE else " in one field"
             return Note(Cause.ERROR_TOO_LARGE, (where, errors.max()))
+        if self.refined and not self.refined.has_converged:
+            return Note(Cause.ERROR_UNKNOWN, ("iterative refinement did not converge",))
         if self.refined:
             sensitivity = self.refined.sensitivity
             return Note(Cause.SENSITIVE, (sensitivity,)) if sensitivity > ERROR_TOLERANCE else None
         is_sound = errors.max() * self._extrapolation.doubt <= ERROR_TOLERANCE
         if is_sound and x.norm <= self._guess_tol and not self.system.may_hide_errors:
             return None
-        return None if x.norm <= x.rounding_level else Note(Cause.ERROR_UNKNOWN, ("go far enough",))
+        return (
+            None
+            if x.norm <= x.rounding_level
+            else Note(Cause.ERROR_UNKNOWN, ("the solve ended too soon",))
+        )
 
     def notes(self, converged: bool) -> list[Note]:
         notes = []
@@ -224,10 +230,12 @@ class ConvergenceCheck:
         """Refinement is blind to the scales of the rows, and it measures the error."""
         if not (self.factors and Criterion.BACKWARD_ERROR in self.criteria):
             return False
-        if not self.criteria & AIMS and x.is_backward_stable:
-            return True
-        if not self.criteria & AIMS and self.system.known.accurate_factors:
-            return False
+        if not self.criteria & AIMS:
+            if x.is_backward_stable:
+                return True
+            is_guess = x.norm == self._first_norm  # which the user's tolerance lets stand
+            if is_guess or self.system.known.accurate_factors:
+                return False
         if x.norm > self._guess_tol and not x.is_at_rounding:
             return False  # the outer loop has yet to apply the factors
         refined = refine(x, self.factors)

@@ -37,6 +37,8 @@ class Refined(NamedTuple):
     x: Approximation
     error: NDArray
     """The last correction."""
+    has_converged: bool
+    """If not, the error may be far larger than the last correction."""
     sensitivity: float
     """By what share the rounding errors in b and A may change a field of x. Zero if negligible."""
 
@@ -44,7 +46,7 @@ class Refined(NamedTuple):
 def refine(x: Approximation, factors: Factors) -> Refined | None:
     """Return None if A is singular, or if the corrections do not get small."""
     system = x.system
-    before: NDArray | float = np.inf
+    before = np.array([np.inf])
     for step in range(_MOST_STEPS):
         correction = factors.solve(x.compensated_residual if step else x.terms.residual)
         errors = system.relative_errors(correction, x.x)
@@ -61,7 +63,8 @@ def refine(x: Approximation, factors: Factors) -> Refined | None:
         before = errors
     if not errors[0] < _FAILED:
         return None
-    return Refined(x, correction, _sensitivity(x, factors) if step else 0.0)
+    has_converged = errors[0] <= _SMALL or errors[0] < _CONTRACTION * before[0]
+    return Refined(x, correction, has_converged, _sensitivity(x, factors) if step else 0.0)
 
 
 def _sensitivity(x: Approximation, factors: Factors) -> float:

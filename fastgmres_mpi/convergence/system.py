@@ -161,7 +161,7 @@ class UserSystem:
         It is taken for zero unless its part of ||b|| is over `least`.
         """
         A = self.A
-        mean = self.b_vector.sum() / A.n
+        mean = self.b_vector.sum() / max(A.n, 1)
         if not least < abs(mean) * math.sqrt(A.n) < math.inf:
             return 0
         sums = np.abs(times(A.entries, 1.0, not A.transposed))

@@ -19,6 +19,8 @@ from .result import Result
 
 # The correction is sought to this tolerance at least.
 _RTOL = 1e-3
+# Where A shows no sign of near-null vectors, x + d may have this many times the least residual.
+_NEAR_ROUNDING = 100
 # It may take so many times the products of the solve, and so many more.
 _OF_PRODUCTS, _MORE_PRODUCTS = 3, 30
 
@@ -78,7 +80,7 @@ def _with_error(
 def _correction(
     ksp: PETSc.KSP, x: Approximation, operator: Operator, most_products: int
 ) -> tuple[NDArray, bool]:
-    """Return d, and whether x + d is a solution but for rounding.
+    """Return d, and whether x + d is a solution nearly to rounding.
 
     Nothing less will do. A weak preconditioner leaves the largest parts of the error until last,
     and they may lie behind any larger residual.
@@ -86,7 +88,8 @@ def _correction(
     system, context = x.system, ksp.getPythonContext()
     r = x.compensated_residual if x.is_backward_stable else x.residual
     size = x.weighted_norm(r)
-    rtol = min(_RTOL, x.rounding_level / size) if size else _RTOL
+    target = x.rounding_level * (1 if system.may_hide_errors else _NEAR_ROUNDING)
+    rtol = min(_RTOL, target / size) if size else _RTOL
     tolerances = ksp.getTolerances()[:2]
     with Owner() as own:
         rhs, d = own(system.b_vector.duplicate()), own(system.b_vector.duplicate())

@@ -110,6 +110,15 @@ def fields_of(dm: PETSc.DM) -> list[Any]:
     return indices
 
 
+def set_up_layouts(A: PETSc.Mat) -> None:
+    """Collective. PETSc 3.18's conversion to MPISELL leaves the ownership ranges unset."""
+    if A.getType() == "mpisell":
+        layouts = ctypes.c_void_p(), ctypes.c_void_p()
+        call("MatGetLayouts", ctypes.c_void_p(A.handle), *map(ctypes.byref, layouts))
+        for layout in layouts:
+            call("PetscLayoutSetUp", layout)
+
+
 def destroy_garbage(obj: PETSc.Object) -> None:
     """Collective on the object's communicator.
 

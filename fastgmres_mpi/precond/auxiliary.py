@@ -67,7 +67,7 @@ class AuxiliarySpace(Preconditioner):
     @property
     def cost(self) -> float:
         """The smoother's entries count again, for the residual."""
-        return sum(child.cost or 0 for child in (self.children[0], *self.children))
+        return sum(child.cost or 0 for child in (*self.children[:1], *self.children))
 
     def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         smoother, (r, z) = self.children[0], self._edges

@@ -7,12 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ...native.storage import noise
 from ...petsc import vectors
 from ...petsc.algebra import Owner
 from ...petsc.residuals import Residuals
 from ...petsc.rows import in_aij
 from ..base import Preconditioner
 
+# Factors are stable if they solve a random system with this backward error in each row. On
+# application matrices it is below 1e-11. On the KKT system of an interior point method, factors
+# that were scaled for large diagonal entries leave up to 0.1.
+STABLE = 1e-10
 # A scaled matrix is singular to working precision if it leaves this share of some vector.
 _SINGULAR = 1e-14
 # The steps of iterative refinement that look for that vector. If those after the first cut it to
@@ -41,6 +46,17 @@ class Factorisation(Preconditioner):
     @property
     def nbytes(self) -> float:
         return factor_bytes(self.cost)
+
+    def is_stable(self, P: PETSc.Mat) -> bool:
+        with Owner() as own, in_aij(P) as plain, np.errstate(all="ignore"):
+            x = own(P.createVecRight())
+            x.setArray(np.resize(noise(), x.getLocalSize()))
+            P.mult(x, b := own(x.duplicate()))
+            self.apply(b, x)
+            A, rhs = Residuals(plain, x), vectors.local(b)
+            row_sizes = A.terms(0 * rhs, np.ones_like(rhs)).sizes
+            residual = np.abs(A.of(rhs, vectors.local(x)))
+            return A.reducer.everywhere(bool((residual <= STABLE * row_sizes).all()))
 
     def null_vector(self, P: PETSc.Mat, transposed: bool = False) -> NDArray | None:
         """Return a z for which P z, or P^T z, all but vanishes, if the factors yield one.

@@ -72,8 +72,12 @@ class Mumps(Factorisation):
         # Null pivots are set aside, so that the rest of a singular matrix's factors is of use.
         self._factor(detects_null_pivots=True)
         self.singular = self._F.getMumpsInfog(28) > 0
-        if self.singular and self.null_vector(P) is None:  # MUMPS's scaling has misled it
-            self.singular = False
+        misled = self.singular and self.null_vector(P) is None  # by MUMPS's scaling
+        self.singular &= not misled
+        is_indefinite = self.one_triangle and self._F.getMumpsInfog(12) > 0
+        if (misled and self.one_triangle) or (is_indefinite and not self.is_stable(P)):
+            raise Unfit(Cause.UNSTABLE)
+        if misled:
             self._factor(detects_null_pivots=False)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:

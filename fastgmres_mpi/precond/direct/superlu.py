@@ -20,7 +20,7 @@ from ...notes import Cause
 from ...petsc.rows import local_rows
 from ...sparse.matching import matched
 from ..base import Unfit
-from .base import Factorisation
+from .base import STABLE, Factorisation
 from .bordered import Bordered
 
 T = TypeVar("T")
@@ -36,10 +36,6 @@ _MOST_BORDER = 100
 # A diagonal needs no matching if each entry is this share of its row. With a strong or matched
 # one, pivots leave it only below the threshold, so an ordering for a symmetric pattern holds.
 _STRONG, _THRESHOLD = 0.2, 1e-3
-# Pivots on the diagonal are kept if they solve a random system with this backward error. On the
-# application matrices that is below 1e-11, and on the KKT system of an interior point method it is
-# up to 0.1.
-_STABLE = 1e-10
 # A singular matrix is factored with this added to its diagonal, after scaling.
 _SHIFT = 1e-8
 
@@ -155,7 +151,7 @@ class SuperLU(Factorisation):
         b = A @ np.resize(noise(), A.shape[0])
         with np.errstate(all="ignore"):
             residual = b - A @ self._inverse_times(b, transposed=False)
-            return np.abs(self._by_rows.left * residual).max() <= _STABLE
+            return np.abs(self._by_rows.left * residual).max() <= STABLE
 
     def _factors(self, A: Any, on_diagonal: bool) -> tuple[Any, bool]:
         """Return those of A, or of a shifted A if it is singular, and which."""

@@ -187,7 +187,8 @@ def check_solve(kind, seed):
         operator, pc = as_nest(mat), pick("auto", "auto", "none", "schur", "direct")
     transposed = not noise and pc != "sor" and pick(False, False, True)
     try:
-        with Solver(operator, pc=pc, rtol=rtol, max_it=60) as solver:
+        given = None if rtol == 1e-6 and seed % 2 == 0 else rtol
+        with Solver(operator, pc=pc, rtol=given, max_it=60) as solver:
             result = solver.solve(b, x0, transposed)
     except InputError:
         assert pc in ("multilevel", "schur", "sor", "asm", "ilu"), (kind.__name__, seed)
@@ -199,6 +200,7 @@ def check_solve(kind, seed):
     case, wide = (kind.__name__, seed, pc, result.reason), np.result_type(b, np.longdouble)
     assert np.isfinite(result.x).all(), case
     assert result.converged != bool(result.diagnosis), case
+    assert given or result.error_estimate is not None or not result.x.any(), case
     A, b, x = (A.T if transposed else A).astype(wide), b.astype(wide), result.x.astype(wide)
     size = np.linalg.norm(b) or 1
     true = np.linalg.norm(b - A @ x) / size

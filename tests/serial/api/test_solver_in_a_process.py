@@ -106,7 +106,8 @@ else:
     A, hints = system.A, {{"gradient": G, "coordinates": vertices}}
 solve(np.eye(300) + 1, np.ones(300))
 b, solver = A @ np.ones(A.shape[0]), Solver(A, pc="{pc}", rtol=1e-3, **hints)
-libraries.Mumps.analyse = lambda *arguments: sys.exit("factors that can't fit were analysed")
+if "{kind}" == "flow":
+    libraries.Mumps.analyse = lambda *arguments: sys.exit("factors that can't fit were analysed")
 limit = megabytes("VmSize") + {factor} * (40 * A.nnz + 200 * A.shape[0]) / 2**20
 resource.setrlimit(resource.RLIMIT_AS, (int(limit * 2**20), -1))
 try:
