@@ -25,6 +25,8 @@ class Task(NamedTuple):
     """Each after the first scales the entries of b at random."""
     drop_in: bool = False
     """The preconditioner is set up beforehand, and each KSP stops by its own test."""
+    measures_error: bool = False
+    """The last x is compared with that of a refined LU, outside the time."""
 
 
 class Run(NamedTuple):
@@ -35,6 +37,10 @@ class Run(NamedTuple):
     phases: dict[str, dict[str, float]] | None = None
     """The seconds and the virtual clock's counts, for the "set_up" and the "solve"."""
     failure: str = ""
+    error: float | None = None
+    """The largest relative error of any field."""
+    estimate: float | None = None
+    """Our own estimate of that."""
 
 
 class JobError(Exception):

@@ -31,6 +31,10 @@ def timing(run: Run) -> str:
     return seconds(run) + ("" if run.failure else f" ({run.work:,})")
 
 
+def error(value: float | None) -> str:
+    return "" if value is None else f"{value:.0e}"
+
+
 def ratio(value: float) -> str:
     """A loss is in bold."""
     if not math.isfinite(value):

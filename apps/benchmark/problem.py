@@ -1,6 +1,7 @@
 """A system on the ranks, with all that a recipe may be told about it."""
 
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,17 +18,20 @@ from fastgmres_mpi.petsc.assembly import matrix_from_rows, vector_from_rows
 from fastgmres_mpi.problems import random_vector
 
 COMM = MPI.COMM_WORLD
+_WORKSPACE_PERCENT = 300
 
 
 class Problem:
     def __init__(self, source: str) -> None:
         """The source is a generated system's folder, a model problem or a matrix file."""
         kind, _, size = source.partition(":")
+        self._labels: NDArray | None = None
         if Path(source).is_dir():
             self._whole = whole = System.load(Path(source))
             self._rows = rows = _share_of_nodes(whole)
             self.A = matrix_from_rows(whole.A[rows], len(whole.b), COMM)
             self.b = vector_from_rows(whole.b[rows], self.A)
+            self._labels = whole.arrays.get("fields", 0 * whole.b)[rows]
         elif kind in grids.PROBLEMS:
             self.A = grids.assemble(kind, int(size))
             self.b = vector_from_rows(random_vector(*self.A.getOwnershipRange()), self.A)
@@ -37,6 +41,30 @@ class Problem:
         positive = bool((self.A.getDiagonal().array_r.real > 0).all())
         self.positive = self.symmetric and COMM.allreduce(positive, MPI.LAND)
         """Whether it is symmetric with a positive diagonal, and so may be definite."""
+
+    @cached_property
+    def solution(self) -> NDArray:
+        """This rank's rows of A^-1 b, from MUMPS and three steps of iterative refinement."""
+        ksp, x = PETSc.KSP().create(COMM), self.b.duplicate()
+        ksp.setOperators(self.A)
+        ksp.setType(PETSc.KSP.Type.RICHARDSON)
+        ksp.setNormType(PETSc.KSP.NormType.NONE)
+        ksp.setTolerances(max_it=4)
+        ksp.getPC().setType(PETSc.PC.Type.LU)
+        ksp.getPC().setFactorSolverType("mumps")
+        ksp.getPC().setFactorSetUpSolverType()
+        ksp.getPC().getFactorMatrix().setMumpsIcntl(14, _WORKSPACE_PERCENT)
+        ksp.solve(self.b, x)
+        ksp.destroy()
+        return x.array_r.copy()
+
+    def error(self, x: PETSc.Vec) -> float:
+        """Return the largest relative error of any field."""
+        labels = np.zeros(x.getLocalSize()) if self._labels is None else self._labels
+        squares = np.abs([x.array_r - self.solution, self.solution]) ** 2
+        count = COMM.allreduce(int(labels.max()), MPI.MAX) + 1
+        sums = COMM.allreduce(np.array([squares[:, labels == k].sum(1) for k in range(count)]))
+        return float(np.sqrt(sums[:, 0] / sums[:, 1]).max())
 
     def hints(self) -> dict[str, Any]:
         """Return our keywords for a curl-curl system, or else for a solid."""

@@ -158,6 +158,26 @@ def sequences(referee: Referee) -> Report:
     return _against_peers(referee, cases, solves=30)
 
 
+def accuracy(referee: Referee) -> Report:
+    """The default, which aims at the error, against the tolerance that the other sections give."""
+    scalar = "recirculating:400", "convdiff3d:40", "jump3d:40", "rotated:300", "helmholtz:300"
+    others = "elastic3d:12", "darcy2d:160", "biot3d:10", "cahn3d:24", "control3d:24", "eddy3d:16"
+    task = Task(measures_error=True)
+    races = [referee.race(name, [OURS, s.NO_RTOL], task=task) for name in (*scalar, *others)]
+    ratios = [race.ours[1].seconds / race.ours[0].seconds for race in races]
+    rows = []
+    for race, ratio in zip(races, ratios, strict=True):
+        given, default = race.ours
+        with_rtol = pages.timing(given), pages.error(given.error)
+        without = pages.timing(default), pages.error(default.error), pages.error(default.estimate)
+        rows.append([f"`{race.name}`", default.pc, *with_rtol, *without, pages.ratio(ratio)])
+    rows.append(["Geometric mean", *[""] * 6, pages.ratio(pages.mean(ratios))])
+    columns = "`rtol=1e-6`, s (products)", "Its error", "Default, s (products)", "Its error"
+    header = "System", "Our choice", *columns, "Its estimate", "Ratio"
+    kinds = {"With no tolerance, which aims at the error, against our own `rtol=1e-6`": ratios}
+    return Report(pages.table(header, rows), kinds)
+
+
 _COLLECTION = """
 Averous/epb3 Bai/af23560 Bomhof/circuit_1 DRIVCAV/cavity05 DRIVCAV/cavity10 FEMLAB/poisson3Da
 GHS_indef/bratu3d GHS_indef/tuma1 Hamm/memplus HB/gemat11 HB/orani678 HB/orsirr_1 HB/sherman1
@@ -306,7 +326,7 @@ def scaling(referee: Referee) -> Report:
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(whole, large, hard, small, sizes, coupled, hints, sequences, collection),
+        *(whole, large, hard, small, sizes, coupled, hints, sequences, accuracy, collection),
         *(drop_in, krylov, departures, nested, scaling),
     )
 }

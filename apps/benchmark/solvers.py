@@ -15,10 +15,13 @@ class Solver(NamedTuple):
     """A fact about the matrix, without which it does not run: "symmetric" or "positive"."""
     mat_type: str = ""
     """A format for its products. The conversion is not timed."""
+    has_tolerance: bool = True
+    """If not, our solver aims at the error, as it does by default."""
 
 
 OURS = Solver("fastgmres")
 HINTED = Solver("fastgmres with hints", given=("hints",))
+NO_RTOL = Solver("fastgmres with no rtol", has_tolerance=False)
 FASTGMRES = "-ksp_type python -ksp_python_type fastgmres_mpi.FastGMRES"
 AUTO = Solver("auto", f"{FASTGMRES} -pc_type python -pc_python_type fastgmres_mpi.Auto")
 

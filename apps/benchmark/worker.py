@@ -27,8 +27,8 @@ _COUNTS = "work", "messages", "collectives", "bytes", "dense", "communicators"
 # A recurrence's norm may be a little below the true one, and a peer should not fail for that.
 _ALLOWANCE = 2
 
-Solve = Callable[[PETSc.Vec, PETSc.Vec], tuple[int, str]]
-"""Takes b and x. It returns the products or iterations, and our preconditioner."""
+Solve = Callable[[PETSc.Vec, PETSc.Vec], Run]
+"""Takes b and x. It returns what the solver says of its work."""
 
 
 class Clock:
@@ -60,15 +60,18 @@ def _ours(
     problem: Problem, A: PETSc.Mat, solver: Solver, cleanup: ExitStack
 ) -> tuple[Callable[[], None], Solve]:
     hints, made = problem.hints() if solver.given else {}, []
+    rtol = RTOL if solver.has_tolerance else None
 
     def set_up() -> None:
-        made.append(cleanup.enter_context(fastgmres_mpi.Solver(A, rtol=RTOL, **hints)))
+        made.append(cleanup.enter_context(fastgmres_mpi.Solver(A, rtol=rtol, **hints)))
 
-    def solve(b: PETSc.Vec, x: PETSc.Vec) -> tuple[int, str]:
+    def solve(b: PETSc.Vec, x: PETSc.Vec) -> Run:
         result = made[0].solve(b)
         result.x.copy(x)
         result.x.destroy()
-        return result.matvecs, result.pc
+        estimates = [result.error_estimate, *(f.get("error_estimate") for f in result.fields)]
+        estimate = max((value for value in estimates if value is not None), default=None)
+        return Run(work=result.matvecs, pc=result.pc, estimate=estimate)
 
     return set_up, solve
 
@@ -100,11 +103,11 @@ def _by_options(
         if matching:
             matching.install(ksp.getPC())
 
-    def solve(b: PETSc.Vec, x: PETSc.Vec) -> tuple[int, str]:
+    def solve(b: PETSc.Vec, x: PETSc.Vec) -> Run:
         ksp.solve(b, x)
         if ksp.getConvergedReason() < 0:
             x.set(0)
-        return ksp.getPythonContext().matvecs if ksp.getType() == "python" else ksp.its, ""
+        return Run(work=ksp.getPythonContext().matvecs if ksp.getType() == "python" else ksp.its)
 
     return set_up, solve
 
@@ -127,16 +130,18 @@ def run(problem: Problem, solver: Solver, task: Task) -> Run:
             if k:
                 b.setArray(problem.b.array_r * rng.uniform(0.5, 1.5, b.getLocalSize()))
             with solving:
-                steps, pc = solve(b, x)
+                last = solve(b, x)
             A.mult(x, r)
             r.axpy(-1, b)
             # On the left a KSP tests another norm, so it is only asked to have converged.
             solved = x.norm() > 0 if task.drop_in else r.norm() <= _ALLOWANCE * RTOL * b.norm()
             if not solved:
                 return Run(failure="not converged")
-            work += steps
+            work += last.work
+        error = problem.error(x) if task.measures_error else None
     phases = {"set_up": setting_up.reading(), "solve": solving.reading()}
-    return Run(sum(phase["seconds"] for phase in phases.values()), work, pc, phases)
+    seconds = sum(phase["seconds"] for phase in phases.values())
+    return last._replace(seconds=seconds, work=work, phases=phases, error=error)
 
 
 def _facts(problem: Problem) -> dict[str, Any]:

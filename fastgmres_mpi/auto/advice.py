@@ -33,8 +33,9 @@ def advice(known: Unknowns, cycles: float) -> list[Note]:
         return [] if known.points else [Note(Cause.WANTS_VERTICES)]
     saddle, fixed = known.is_split and known.counts[Role.DUAL] > 0, uncoupled(P)
     if is_symmetric(P):
-        if not saddle and _is_curl_curl(known, ~fixed):
-            return [Note(Cause.WANTS_GRADIENT)]
+        if not saddle and has_large_near_null_space(P):
+            # A grad-div matrix or a shell has one too, and no hint of ours spans it.
+            return [Note(Cause.WANTS_GRADIENT)] if _has_graph_of_edges(known, ~fixed) else []
         has_modes = known.points or known.modes or P.getNearNullSpace()
         primal = known.splitting.roles == Role.PRIMAL if saddle else ~fixed
         if not has_modes and _is_solid(known, primal, fixed):
@@ -43,16 +44,14 @@ def advice(known: Unknowns, cycles: float) -> list[Note]:
     return [Note(Cause.WANTS_FIELDS)] if guessed and cycles >= _VERY_SLOW else []
 
 
-def _is_curl_curl(known: Unknowns, coupled: NDArray) -> bool:
-    """Shells and grad-div matrices have large near-null spaces too, but on other graphs."""
+def _has_graph_of_edges(known: Unknowns, coupled: NDArray) -> bool:
+    """Return whether most rows are like those of edge elements in three dimensions."""
     with local_rows(known.P) as rows:
         sample, which, _, values = rows.sample(np.flatnonzero(coupled))
     lengths = np.bincount(which, values != 0, len(sample))
     fitting = np.count_nonzero((lengths >= _EDGE_ROW[0]) & (lengths <= _EDGE_ROW[1]))
     all_fitting, count = totals(known.comm, fitting, len(sample))
-    if 2 * all_fitting <= count or Structure(known.P, known).is_plane:
-        return False
-    return has_large_near_null_space(known.P)
+    return 2 * all_fitting > count and not Structure(known.P, known).is_plane
 
 
 def _is_solid(known: Unknowns, field: NDArray, fixed: NDArray) -> bool:

@@ -4,6 +4,8 @@ MAGIC, then the version, the header's length and the header's CRC-32, as little-
 the header, in JSON, padded with spaces to a multiple of 16 bytes
 each column of x, then each deflation vector: n little-endian scalars
 the checksum of those vectors, as a uint64
+
+Only a run that aims at the error writes the header's key `error_estimates`.
 """
 
 import itertools

@@ -20,6 +20,7 @@ LAYERS = [
     ["io"],
     ["driver"],
     ["adapters", "partition"],
+    ["convergence"],
     ["auto"],
     ["precond"],
     ["fields"],

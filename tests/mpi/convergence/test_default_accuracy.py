@@ -69,7 +69,7 @@ def test_the_estimate_is_not_far_below_the_error_and_costs_few_products(pc):
 
 
 def test_a_matrix_free_operator_aims_at_the_error_too():
-    A, b = with_rough_solution(s.laplacian(60) @ s.laplacian(60))
+    A, b = with_rough_solution(s.laplacian(200) @ s.laplacian(200))
     assert h.error(solve(aslinearoperator(A), b).x, h.exact(A, b)) < 1e-3
 
 

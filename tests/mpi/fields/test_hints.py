@@ -126,6 +126,7 @@ def test_a_slow_solve_of_another_kind_asks_for_nothing():
 UNHINTABLE = {
     "plate": lambda: h.plate(40),
     "grad-div on faces": lambda: h.grad_div(12, "face"),
+    "grad-div on nodes": lambda: h.grad_div(8, "node"),
     "lattice of beams": lambda: h.lattice(9),
 }
 

@@ -25,6 +25,9 @@ from commands import (
     started,
     wait_until,
 )
+from scipy.sparse.linalg import spsolve
+
+from fastgmres_mpi import problems
 
 pytestmark = pytest.mark.long
 
@@ -86,6 +89,18 @@ def test_the_tolerance_is_kept_and_a_finished_run_returns_at_once():
     assert again["resumed"] and again["outer_iterations"] == 0
     assert "another system" in refusal(fastgmres("solve", "helmholtz:100", *FILES, ranks=2))
     assert STATE.read_bytes() == saved
+
+
+def test_a_run_with_no_tolerance_still_aims_at_the_error_when_it_resumes():
+    to_the_residual = solve(0, SMALL, *SLOWLY, "--rtol", 1e-6, "--checkpoint", "other")
+    assert to_the_residual["error_estimate"] is None
+    solve(3, SMALL, *SLOWLY, stop_after=to_the_residual["outer_iterations"] - 1)
+    finished = solve(0, SMALL, *SLOWLY, ranks=2)
+    assert finished["resumed"] and finished["error_estimate"] <= 1e-4
+    exact = spsolve(model_matrix(SMALL).tocsc(), problems.random_vector(0, 100**2))
+    assert np.linalg.norm(np.load("x.npy").ravel() - exact) <= 1e-4 * np.linalg.norm(exact)
+    again = solve(0, SMALL, *SLOWLY)
+    assert (again["outer_iterations"], again["error_estimate"]) == (0, finished["error_estimate"])
 
 
 def test_several_columns_go_on_from_the_interrupted_one():
