@@ -42,6 +42,10 @@ class Run(NamedTuple):
     estimate: float | None = None
     """Our own estimate of that."""
 
+    @property
+    def converged(self) -> bool:
+        return not self.failure
+
 
 class JobError(Exception):
     pass

@@ -1,9 +1,8 @@
-"""The rules of a race, which are the same for every table."""
+"""Runs the races of every table, and keeps their results."""
 
 import json
-import math
-import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,12 +10,11 @@ import matrices
 from job import Job, Run, Task
 from solvers import Solver
 
-# A peer is stopped at this multiple of the best peer's time, or of ours while there is none.
-_OF_BEST, _OF_OURS = 1.3, 12
-# A first run also touches new memory, so it gets these seconds more.
-_GRACE = 0.3
-# Short runs are repeated until each solver has run for this many seconds.
-_LEAST_SECONDS, _MOST_RUNS = 0.3, 15
+from fastgmres_mpi.bench.rules import Rules, fastest, race
+
+_RULES = Rules(
+    time_limit=120, repeat=4, cutoff=1.3, contender=1.3, of_ours=12, grace=0.3, least_seconds=0.3
+)
 _ONE_SOLVE = Task()
 
 
@@ -60,9 +58,10 @@ class Referee:
         if key not in self._earlier:
             print(f"{name}{f' on {virtual_ranks} ranks' if virtual_ranks else ''}", flush=True)
             job = self._job_for(name, virtual_ranks)
-            runs = self._runs(
-                job, ours, peers, task, limit, 2 if virtual_ranks or self.quick else 4
-            )
+            rules = replace(_RULES, time_limit=limit)
+            if virtual_ranks or self.quick:
+                rules = replace(rules, repeat=2, least_seconds=0)
+            runs = _runs(job, ours, peers, task, rules)
             self._earlier[key] = job.facts, *runs
             with open(self._file, "a") as file:
                 print(json.dumps([key, self._earlier[key]]), file=file)
@@ -89,46 +88,30 @@ class Referee:
             self._loaded = name, virtual_ranks
         return self._job
 
-    def _runs(
-        self,
-        job: Job,
-        ours: Sequence[Solver],
-        peers: Sequence[Solver],
-        task: Task,
-        limit: float,
-        repeats: int,
-    ) -> tuple[list[Run], str, Run]:
-        """Every solver runs once. Ours and the peers that came near the best then take turns."""
-        runs = {solver: [_shown(solver, job.run(solver, task, limit))] for solver in ours}
-        allowed, best = min(_OF_OURS * min(r[0].seconds for r in runs.values()), limit), math.inf
-        for peer in [peer for peer in peers if _applies(peer, job.facts)]:
-            allowed = min(allowed, _OF_BEST * best)
-            runs[peer] = [_shown(peer, job.run(peer, task, allowed + _GRACE))]
-            best = min(best, runs[peer][0].seconds)
-        near = [peer for peer in peers if peer in runs and runs[peer][0].seconds < _OF_BEST * best]
-        finalists = [solver for solver in (*ours, *near) if not runs[solver][0].failure]
-        until = time.monotonic() + _LEAST_SECONDS * len(finalists)
-        for done in range(1, _MOST_RUNS):
-            if done >= repeats and (self.quick or time.monotonic() > until):
-                break
-            for solver in finalists:
-                runs[solver].append(job.run(solver, task, limit))
-        medians = {solver: _median(runs[solver]) for solver in (*ours, *near)}
-        winner = min(near, key=lambda peer: medians[peer].seconds, default=None)
-        theirs = (winner.name, medians[winner]) if winner else ("", Run(allowed))
-        return [medians[solver] for solver in ours], *theirs
+
+def _runs(
+    job: Job, ours: Sequence[Solver], peers: Sequence[Solver], task: Task, rules: Rules
+) -> tuple[list[Run], str, Run]:
+    """Return our runs, and the name and the run of the best peer."""
+    shown = set()
+
+    def attempt(solver: Solver, limit: float) -> Run:
+        run = job.run(solver, task, limit)
+        if solver not in shown:
+            shown.add(solver)
+            outcome = run.failure or f"{run.seconds:.3f} s ({run.work})"
+            print(f"  {solver.name:24}{outcome}", flush=True)
+        return run
+
+    peers = [peer for peer in peers if _applies(peer, job.facts)]
+    runs = race(ours, peers, attempt, rules)
+    our_runs, their_runs = runs[: len(ours)], runs[len(ours) :]
+    best = fastest(their_runs)
+    if not best:
+        return our_runs, "", Run(rules.limit_for_a_peer(our_runs, []))
+    return our_runs, peers[their_runs.index(best)].name, best
 
 
 def _applies(solver: Solver, facts: dict[str, Any]) -> bool:
     absent = any(package in solver.options for package in facts["absent"])
     return not absent and (not solver.needs or facts[solver.needs])
-
-
-def _median(runs: list[Run]) -> Run:
-    """Of two in the middle, it is the faster. A first run in a new job pays for new memory."""
-    return sorted(runs, key=lambda run: run.seconds)[(len(runs) - 1) // 2]
-
-
-def _shown(solver: Solver, run: Run) -> Run:
-    print(f"  {solver.name:24}{run.failure or f'{run.seconds:.3f} s ({run.work})'}", flush=True)
-    return run

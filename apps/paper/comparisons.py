@@ -1,7 +1,7 @@
 """Experiments 3 to 5: the paper's section 4, on any problems."""
 
 from collections.abc import Callable
-from itertools import product
+from itertools import product, zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,22 +10,23 @@ from page import BOUND_STYLE, OUTER_STYLES, Page, bound_over_residual, finish_ax
 from petsc4py import PETSc
 from runs import PAPER, Problem, Run
 
+from fastgmres_mpi.bench import methods
+from fastgmres_mpi.bench import runs as raced
+from fastgmres_mpi.bench.rules import Rules
+from fastgmres_mpi.bench.runs import Case, Method
+
 RTOL = 1e-6
 TRUNCATIONS = 0, 1, 2, 3, 5
-OURS = {"Paper's settings": PAPER, "Our defaults": {}}
+OURS = {"Paper's settings": Method("paper", PAPER), "Our defaults": Method("defaults")}
 PEERS = {
-    "BiCGSTAB": {"type": "bcgs"},
-    "GMRES(50)": {"type": "gmres", "gmres_restart": 50},
-    "GMRES(100)": {"type": "gmres", "gmres_restart": 100},
+    "BiCGSTAB": Method("bcgs"),
+    "GMRES(50)": Method("gmres(50)"),
+    "GMRES(100)": Method("gmres(100)"),
 }
 DEFLATED_PEERS = {
-    f"DGMRES({m}, {most})": {
-        "type": "dgmres",
-        "gmres_restart": m,
-        "dgmres_eigen": most // 5,
-        "dgmres_max_eigen": most,
-        "dgmres_force": True,  # else it deflates only if it expects to run out of steps
-    }
+    f"DGMRES({m}, {most})": Method(
+        f"dgmres({m})", {"ksp_dgmres_eigen": most // 5, "ksp_dgmres_max_eigen": most}
+    )
     for m, most in ((50, 10), (100, 20))
 }
 
@@ -92,13 +93,15 @@ def truncation(page: Page, problems: list[Problem]) -> None:
 
 def classical_solvers(page: Page, problems: list[Problem]) -> None:
     real = not np.issubdtype(PETSc.ScalarType, np.complexfloating)
-    methods = OURS | PEERS | (DEFLATED_PEERS if real else {})
+    peers = PEERS | (DEFLATED_PEERS if real else {})
     results = []
     for problem, ilu in product(problems, (None, "right")):
+        case = Case(problem.A, problem.b, "ilu" if ilu else "none", RTOL)
+        field = list(OURS.values()), list(peers.values())
+        outcomes = methods.compare(case, *field, Rules(problem.time_limit))
         row = {}
-        for name, options in methods.items():
-            solve = runs.fastgmres if name in OURS else runs.petsc
-            run = solve(problem, options, rtol=RTOL, ilu=ilu)
+        for name, outcome in zip_longest(OURS | peers, outcomes):
+            run = _as_run(outcome, problem)
             row[name] = _announced(run, problem, f"{name}, ILU {ilu or 'none'}")
         results.append(({"Problem": problem.name, "ILU": ilu or "none"}, row))
 
@@ -116,6 +119,15 @@ def classical_solvers(page: Page, problems: list[Problem]) -> None:
     page.records([case | _cells(row, "seconds", ".3f", True) for case, row in results])
     page.text("Products:")
     page.records([case | _cells(row, "products", "d", False) for case, row in results])
+
+
+def _as_run(run: raced.Run | None, problem: Problem) -> Run:
+    """No peer is run if the preconditioner has failed."""
+    if not run:
+        return Run()
+    failure = "time limit" if run.seconds > problem.time_limit else "failed"
+    outcome = "solved" if run.converged else failure
+    return Run(outcome, run.seconds, run.matvecs or 0, run.relative_residual)
 
 
 def _figure(

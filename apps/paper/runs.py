@@ -1,4 +1,4 @@
-"""One solve by any method, under a time limit, judged by its recomputed residual."""
+"""One solve by fastGMRES, with the history that the paper's figures show."""
 
 import math
 import time
@@ -20,8 +20,6 @@ WORLD = MPI.COMM_WORLD
 Reason = PETSc.KSP.ConvergedReason
 PAPER = {"basis": "arnoldi", "batch": 1}
 LONGEST_SECONDS = 300.0
-# The ranks must agree on the time. PETSc's short steps don't each pay for that reduction.
-STEPS_BETWEEN_CLOCKS = 20
 
 
 @dataclass(frozen=True)
@@ -96,7 +94,6 @@ def _random_vector(A: PETSc.Mat) -> PETSc.Vec:
 
 def warm_up() -> None:
     """So that no timed solve pays for loading code."""
-    PETSc.Log.begin()  # counts the products of PETSc's methods
     fastgmres(from_matrix("", sp.diags(np.arange(1.0, 9))), {}, rtol=0.1)
 
 
@@ -113,7 +110,7 @@ def fastgmres(
     """With `trace`, each entry of the history is recomputed from its iterate, off the clock."""
     context = FastGMRES(**options)
     ksp = PETSc.KSP().createPython(context, WORLD)
-    trial = _Trial(ksp, problem, rtol, ilu, max_it, 1)
+    trial = _Trial(ksp, problem, rtol, ilu, max_it)
     run, iterate = trial.run, problem.b.duplicate()
 
     def monitor(ksp: PETSc.KSP, iteration: int, norm: float) -> None:
@@ -133,32 +130,14 @@ def fastgmres(
     return trial.finish()
 
 
-def petsc(problem: Problem, options: dict[str, Any], *, rtol: float, ilu: str | None) -> Run:
-    """A method that claims too much goes on from its x, as fastGMRES does."""
-    ksp = PETSc.KSP().create(WORLD)
-    ksp.setOptionsPrefix("peer_")
-    database, products = PETSc.Options("peer_ksp_"), PETSc.Log.Event("MatMult")
-    trial = _Trial(ksp, problem, rtol, ilu, 10**9, STEPS_BETWEEN_CLOCKS)
-    for name, value in options.items():
-        database[name] = value
-    ksp.setFromOptions()
-    before = products.getPerfInfo()["count"]
-    while trial.solve():
-        ksp.setInitialGuessNonzero(True)
-    trial.run.products = int(products.getPerfInfo()["count"] - before) - trial.own_products
-    for name in options:
-        del database[name]
-    return trial.finish()
-
-
 class _Trial:
-    """The same preconditioner, stopping test, clock and verdict for every KSP."""
+    """The preconditioner, the stopping test, and a clock that a monitor can set back."""
 
     def __init__(
-        self, ksp: PETSc.KSP, problem: Problem, rtol: float, ilu: str | None, most: int, every: int
+        self, ksp: PETSc.KSP, problem: Problem, rtol: float, ilu: str | None, most: int
     ) -> None:
-        self.run, self.own_products = Run(), 0
-        self._ksp, self._problem, self._rtol, self._every = ksp, problem, rtol, every
+        self.run = Run()
+        self._ksp, self._problem, self._rtol = ksp, problem, rtol
         self._left, self._late = ilu == "left", False
         self._x, self._r, self._z = (problem.b.duplicate() for _ in range(3))
         self._x.zeroEntries()
@@ -180,13 +159,11 @@ class _Trial:
         """Of the residual that the method works on, and of b - A x."""
         self._problem.A.mult(x, self._r)
         self._r.aypx(-1, self._problem.b)
-        self.own_products += 1
         if self._left:
             self._ksp.getPC().apply(self._r, self._z)
         return _norm(self._z if self._left else self._r), _norm(self._r)
 
-    def solve(self) -> bool:
-        """Returns whether the KSP claimed convergence wrongly, and has time left to go on."""
+    def solve(self) -> None:
         ksp, run, b = self._ksp, self.run, self._problem.b
         ksp.solve(b, self._x)
         run.seconds = WORLD.allreduce(self.clock(), MPI.MAX)
@@ -199,7 +176,6 @@ class _Trial:
             run.outcome = "time limit"
         elif reason == Reason.DIVERGED_MAX_IT:
             run.outcome = "step limit"
-        return run.outcome == "failed" and reason > 0 and ksp.getIterationNumber() > 0
 
     def finish(self) -> Run:
         for thing in (self._ksp, self._x, self._r, self._z):
@@ -213,7 +189,7 @@ class _Trial:
             self.run.b_norm = norm or math.nan
         if norm <= self._rtol * self.run.b_norm:
             return Reason.CONVERGED_RTOL
-        if iteration and iteration % self._every == 0:
+        if iteration:
             self._late = WORLD.allreduce(self.clock() > self._problem.time_limit, MPI.LOR)
         return Reason.DIVERGED_MAX_IT if self._late else 0
 

@@ -38,6 +38,14 @@ class Case:
         return norm / (self.b.norm() or 1)
 
 
+@dataclass(frozen=True)
+class Method:
+    name: str
+    """A peer's is its KSP type, perhaps with a number, as in gmres(100)."""
+    options: dict[str, Any] = field(default_factory=dict)
+    """Our keywords, or a peer's further PETSc options."""
+
+
 @dataclass
 class Run:
     method: str
@@ -68,10 +76,10 @@ class _Deadline(Hooks):
         return elapsed > self._seconds
 
 
-def ours(case: Case, limit: float) -> Run:
+def ours(case: Case, limit: float, **settings: Any) -> Run:
     comm, x = case.A.getComm().tompi4py(), case.b.duplicate()
     x.zeroEntries()
-    driver = Driver(case.A, pc=case.pc, rtol=case.rtol)
+    driver = Driver(case.A, pc=case.pc, rtol=case.rtol, **settings)
     comm.Barrier()
     deadline = _Deadline(limit)
     result = driver.solve(case.b, x, hooks=deadline)
@@ -106,8 +114,8 @@ def exists(name: str) -> bool:
 
 
 @contextmanager
-def _peer(name: str, case: Case, operator: PETSc.Mat) -> Iterator[PETSc.KSP]:
-    kind, number = parse_peer(name)
+def _peer(method: Method, case: Case, operator: PETSc.Mat) -> Iterator[PETSc.KSP]:
+    kind, number = parse_peer(method.name)
     ksp = PETSc.KSP().create(case.A.getComm())
     try:
         ksp.setOperators(operator, case.A)
@@ -115,6 +123,7 @@ def _peer(name: str, case: Case, operator: PETSc.Mat) -> Iterator[PETSc.KSP]:
         key = {"idr": "ksp_idr_s", "bcgsl": "ksp_bcgsl_ell"}.get(kind, "ksp_gmres_restart")
         # Unforced, dgmres deflates only when it expects to run into max_it.
         chosen = {key: number, "ksp_dgmres_force": "true" if kind == "dgmres" else None}
+        chosen |= method.options
         database = PETSc.Options(_PREFIX)
         for option in filter(chosen.get, chosen):
             database[option] = chosen[option]
@@ -127,7 +136,7 @@ def _peer(name: str, case: Case, operator: PETSc.Mat) -> Iterator[PETSc.KSP]:
         pcs.select(pc, case.pc)
         pc.setFromOptions()
         pc.setUseAmat(False)  # or a smoother's products would be counted too
-        if case.pc != "none":
+        if case.pc != "none" or kind == "dgmres":  # whose deflation is a preconditioner too
             ksp.setPCSide(PETSc.PC.Side.RIGHT)
         ksp.setTolerances(rtol=case.rtol, atol=0, divtol=1e30, max_it=10**9)
         yield ksp
@@ -171,9 +180,9 @@ class _Counted:
         self._A.multTranspose(x, y)
 
 
-def watched(name: str, case: Case, limit: float) -> Run:
+def watched(method: Method, case: Case, limit: float) -> Run:
     """A peer under the time limit, with its products counted. Watching slows it a little."""
-    run, comm, b_norm = Run(name), case.A.getComm().tompi4py(), case.b.norm() or 1
+    run, comm, b_norm = Run(method.name), case.A.getComm().tompi4py(), case.b.norm() or 1
     Reason = PETSc.KSP.ConvergedReason
     counted = _Counted(case.A)
     shell = PETSc.Mat().createPython(case.A.getSizes(), counted, comm=comm)
@@ -193,7 +202,7 @@ def watched(name: str, case: Case, limit: float) -> Run:
         return Reason.CONVERGED_RTOL if converged else 0
 
     try:
-        with _peer(name, case, shell) as ksp:
+        with _peer(method, case, shell) as ksp:
             ksp.setConvergenceTest(test)
             with on_all_ranks(comm):
                 try:
@@ -211,11 +220,11 @@ def watched(name: str, case: Case, limit: float) -> Run:
     return run
 
 
-def timed(name: str, case: Case, operator: PETSc.Mat, most_steps: int) -> float:
+def timed(method: Method, case: Case, operator: PETSc.Mat, watched: Run) -> float:
     """Seconds for a peer left alone, as its users run it. Infinite if it fails."""
     try:
-        with _peer(name, case, operator) as ksp:
-            ksp.setTolerances(max_it=most_steps)
+        with _peer(method, case, operator) as ksp:
+            ksp.setTolerances(max_it=2 * (watched.matvecs or 0) + 10)
             seconds, residual = solve(ksp, case, case.b)
     except PETSc.Error:
         return math.inf

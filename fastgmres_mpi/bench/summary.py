@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .race import fastest, ratio
+from .rules import fastest, ratio
 from .whole_runs import WholeRun
 
 _LONGEST_CAUSE = 110
@@ -47,7 +47,7 @@ def table(rows: Sequence[Row]) -> Iterator[str]:
 def _cells(row: Row) -> list[str]:
     best = fastest(row.runs)
     times = [outcome(run) + ("*" if run is best else " ") for run in row.runs]
-    ratios = [ratio([run, *row.peers]) for run in row.ours]
+    ratios = [ratio(run, row.peers) for run in row.ours]
     shown = ["-" if value is None else f"{value:.2f}" for value in ratios]
     return [row.facts["matrix"], f"{row.facts['n']:,}", *times, *shown]
 
@@ -69,7 +69,7 @@ def _verdict(rows: Sequence[Row], position: int) -> str:
     ratios, left_out = [], Counter[str]()
     for row in rows:
         run = row.ours[position]
-        if value := ratio([run, *row.peers]):
+        if value := ratio(run, row.peers):
             ratios.append(value)
         elif run.converged:
             left_out["no peer converged"] += 1

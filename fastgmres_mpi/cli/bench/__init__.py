@@ -95,7 +95,7 @@ def _bench(args: argparse.Namespace, comm: Any) -> None:
         pcs = [PETSc.Options().getString("pc_type")]
     _check_flags(args, matrices, pcs)
     systems = list(zip(matrices, args.rhs or [None] * len(matrices), strict=True))
-    field = whole.entrants(args, pcs, comm) if args.whole else _rules(args)
+    field = whole.entrants(args, pcs, comm) if args.whole else _peers_and_mat_types(args)
     inputs = [("MATRIX", path) for path in matrices] + [("--rhs", path) for path in args.rhs or ()]
     with on_all_ranks(comm):
         refuse_overwriting(inputs, [("--json", args.json)], args.petsc_options)
@@ -110,7 +110,7 @@ def _bench(args: argparse.Namespace, comm: Any) -> None:
     if args.whole:
         report |= whole.bench(args, systems, field, comm)
     else:
-        report["cases"] = _race_methods(systems, pcs, args.rtol, field, comm)
+        report["cases"] = _race_methods(systems, pcs, args, field, comm)
     with on_all_ranks(comm):
         if args.json and comm.rank == 0:
             with replacing(args.json) as stream:
@@ -131,10 +131,14 @@ def _check_flags(args: argparse.Namespace, matrices: list[str], pcs: list[str]) 
 
 
 def _race_methods(
-    systems: list[tuple[str, Any]], pcs: list[str], rtol: float, rules: Any, comm: Any
+    systems: list[tuple[str, Any]], pcs: list[str], args: argparse.Namespace, field: Any, comm: Any
 ) -> list[dict[str, Any]]:
-    from ...bench import race, runs
+    from ...bench import methods, runs
+    from ...bench.rules import Rules, ratio
     from ..cases import load
+
+    peers, mat_types = field
+    rules = Rules(args.time_limit, args.repeat, args.cutoff, methods.CONTENDER)
 
     def show(text: str) -> None:
         if comm.rank == 0:
@@ -145,9 +149,12 @@ def _race_methods(
         A, b, facts = load(spec, rhs, comm)
         for pc in pcs:
             show(f"\n{spec}: n {facts['n']}, nnz {facts['nnz']}, pc {pc}")
-            results = race.race(runs.Case(A, b, pc, rtol), rules)
-            show("\n".join(race.table(results)))
-            cases.append(facts | {"pc": pc, "ratio": race.ratio(results), "runs": results})
+            case = runs.Case(A, b, pc, args.rtol)
+            results = methods.compare(case, [runs.Method(runs.OURS)], peers, rules, mat_types)
+            show("\n".join(methods.table(results)))
+            cases.append(
+                facts | {"pc": pc, "ratio": ratio(results[0], results[1:]), "runs": results}
+            )
         A.destroy()
         b.destroy()
 
@@ -158,10 +165,10 @@ def _race_methods(
     return cases
 
 
-def _rules(args: argparse.Namespace) -> Any:
+def _peers_and_mat_types(args: argparse.Namespace) -> Any:
     from petsc4py import PETSc
 
-    from ...bench import race, runs
+    from ...bench import runs
 
     for peer in args.peers or ():
         if not runs.exists(peer):
@@ -176,4 +183,4 @@ def _rules(args: argparse.Namespace) -> Any:
         finally:
             probe.destroy()
     peers = args.peers or list(filter(runs.exists, _PEERS))
-    return race.Rules(peers, mat_types, args.time_limit, args.cutoff, args.repeat)
+    return [runs.Method(peer) for peer in peers], mat_types

@@ -11,7 +11,8 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from ...bench import race, solvers, summary, whole
+from ...bench import solvers, summary, whole
+from ...bench.rules import Rules, ratio
 from ...bench.runs import OURS
 from ...bench.solvers import Solver
 from ...bench.summary import Row
@@ -77,15 +78,15 @@ def _others_asleep(comm: Any) -> Iterator[None]:
 
 
 def _race(child: Child, field: list[Solver], args: argparse.Namespace) -> Row:
-    rules, runs = race.Rules((), (), args.time_limit, args.cutoff, args.repeat), []
+    rules = Rules(args.time_limit, args.repeat, args.cutoff)
     width = max(len(solver.name) for solver in field)
     try:
         facts = child.start()
         say("\n{matrix}: n {n}, nnz {nnz}, b {rhs}".format(**facts))
-        for run in whole.race(field, child.attempt, rules):
+        runs = whole.compare(field, child.attempt, rules)
+        for run in runs:
             residual = f"  residual {run.relative_residual:.1e}" if run.converged else ""
             say(f"  {run.method:<{width}}{summary.outcome(run):>9}{residual}")
-            runs.append(run)
         child.finish()
     finally:
         child.stop()
@@ -112,6 +113,8 @@ def _report(rows: list[Row], field: list[Solver]) -> dict[str, Any]:
     for row in rows:
         for solver, run in zip(field, row.ours, strict=False):
             runs = [dataclasses.replace(run, method=OURS), *row.peers]
-            cases.append(row.facts | {"pc": solver.pc, "ratio": race.ratio(runs), "runs": runs})
+            cases.append(
+                row.facts | {"pc": solver.pc, "ratio": ratio(runs[0], runs[1:]), "runs": runs}
+            )
     peers = {solver.name: solver.options for solver in field if not solver.pc}
     return {"whole": True, "peers": peers, "cases": cases}
