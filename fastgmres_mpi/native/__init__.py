@@ -6,7 +6,7 @@ The modules here wrap its passes over memory, with NumPy twins for machines with
 import ctypes
 import os
 from collections.abc import Callable
-from ctypes import c_double, c_int, c_int64, c_void_p
+from ctypes import c_void_p
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,67 +14,12 @@ from typing import Any
 import numpy as np
 
 from . import structs
+from .signatures import SIGNATURES
 
 RUN = 16
 ISAS = ("portable", "avx2", "avx512")
-# Result and arguments: i is int64, p a pointer, d a double, e an error flag, - nothing.
-_SIGNATURES = {
-    "dots": "-iipiip",
-    "combine": "-iipiipp",
-    "recur": "-ipppppp",
-    "mapped_steps": "epipiiippp",
-    "run_chain": "eppp",
-    "project": "ep",
-    "fgmres_steps": "eppppidd",
-    "back_substitute": "-pip",
-    "qr_extend": "ipiidd",
-    "qr_solve": "-pip",
-    "solve_triangles": "eppp",
-    "solve_overlap": "eppp",
-    "multiply": "eppp",
-    "steps": "eppiiippp",
-    "narrow_rows": "-ippp",
-    "widen_rows": "-ippdp",
-    "parse_lines": "ipiiipppp",
-    "handle_once": "-i",
-    "period": "ip",
-    "is_chained": "ip",
-    "levels": "-ppp",
-    "diagonal": "-pp",
-    "nodes": "ipip",
-    "sor_factors": "eppdpppp",
-    "lu_factors": "epipppp",
-    "cholesky_factors": "-ppppp",
-    "apply_levels": "epiippp",
-    "relax": "epi",
-    "smooth": "epippp",
-    "finish_product": "eppp",
-    "smooth_transposed": "epippp",
-    "begin_transposed": "eppp",
-    "finish_transposed": "eppp",
-    "mark_slices": "ipp",
-    "multiply_dense": "eppp",
-    "match_sums": "epppppp",
-    "multiply_csr": "ippppiippp",
-    "jacobi_step": "-pppidpi",
-    "relax_window": "dppiip",
-    "grow": "ipppp",
-    "match": "ipppp",
-    "members": "-ipipp",
-    "pair": "ipppipppd",
-    "survey": "ippppp",
-    "raise_pivots": "-pippp",
-    "link": "ippppppdpppp",
-    "couplings": "-pppippppp",
-    "mark_coupled": "-pip",
-    "residual_terms": "-pppp",
-    "within_labels": "-pppppp",
-    "galerkin": "ipippipiippiippp",
-    "pack": "epiippdppp",
-}
 # Through PETSc these may reach the user's Python, whose exceptions must come out again.
 _CALLING_BACK = "mapped_steps", "fgmres_steps"
-_CODES: dict[str, Any] = {"i": c_int64, "p": c_void_p, "d": c_double, "e": c_int, "-": None}
 
 
 def _load() -> tuple[ctypes.CDLL | None, str]:
@@ -118,8 +63,8 @@ def _symbol(name: str, dtype: Any, variant: str) -> Callable[..., Any]:
     parts = (name, np.dtype(dtype).name if dtype is not None else "", variant)
     assert _library
     prototype = ctypes.PYFUNCTYPE if name in _CALLING_BACK else ctypes.CFUNCTYPE
-    types = (_CODES[code] for code in _SIGNATURES[name])
-    return prototype(*types)(("_".join(filter(None, parts)), _library))
+    result, arguments = SIGNATURES[name]
+    return prototype(result, *arguments.values())(("_".join(filter(None, parts)), _library))
 
 
 def kernel(name: str, dtype: Any) -> Callable[..., Any]:
