@@ -25,6 +25,9 @@ _MARGIN = 2
 _NEARLY = 100
 # Rounding in b - A x may hide this factor over the tolerance, and no more.
 _HIDDEN = 1.5
+# Sound factors with threshold pivoting leave up to this much on application matrices. Under a
+# tolerance, that is not worth another solve.
+_USUAL_BACKWARD_ERROR = 1e-11
 # Two computations of one norm agree to this factor.
 _SAME_NORM = 1 + 1e-12
 
@@ -231,7 +234,7 @@ class ConvergenceCheck:
         if not (self.factors and Criterion.BACKWARD_ERROR in self.criteria):
             return False
         if not self.criteria & AIMS:
-            if x.is_backward_stable:
+            if x.backward_error is not None and x.backward_error < _USUAL_BACKWARD_ERROR:
                 return True
             is_guess = x.norm == self._first_norm  # which the user's tolerance lets stand
             if is_guess or self.system.known.accurate_factors:
