@@ -4,11 +4,17 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from .adapters import pc_options
+from .adapters.controls import CONTROLS
 from .adapters.pc import PythonPC
-from .auto.selector import Selector
-from .errors import named_in_c
-from .precond.auxiliary import multigrid_for
+from .auto.runner import Runner
+from .auto.settings import Settings, excluded
+from .errors import InputError, named_in_c
+from .precond.auxiliary import AuxiliarySpace
+from .precond.base import Unfit
+from .precond.multilevel.multigrid import Multigrid
 from .precond.schur.schur import BlockPreconditioner
+from .recipes.building import checked, name_of, versioned
 
 
 class Multilevel(PythonPC):
@@ -20,11 +26,12 @@ class Multilevel(PythonPC):
     """
 
     def __init__(self, **hints: Any) -> None:
-        super().__init__(multigrid_for(False), **hints)
+        super().__init__(Multigrid(), **hints)
 
     def _renew(self) -> None:
-        if type(wanted := multigrid_for(self._hints.gradient is not None)) is not type(self._M):
-            self._M = wanted
+        wanted = Multigrid if self._hints.gradient is None else AuxiliarySpace
+        if type(self._M) is not wanted:
+            self._M = wanted()
 
 
 class Schur(PythonPC):
@@ -42,27 +49,65 @@ class Auto(PythonPC):
     """Select it with `-pc_type python -pc_python_type fastgmres_mpi.Auto`.
 
     Under fastGMRES it chooses a preconditioner, and changes it when another would finish sooner. On
-    either side, the norm is that of b - A x. Under another KSP it keeps its first choice. The
-    keywords are those of `set_hints`.
+    either side, the norm is that of b - A x. Under another KSP it keeps its first choice.
+
+    With a `recipe` it builds exactly that. `exclude` names methods that it may not choose. The
+    other keywords are those of `set_hints`.
     """
 
-    _M: Selector
+    _M: Runner
     _only_direct = False
 
-    def __init__(self, **hints: Any) -> None:
-        super().__init__(Selector(self._only_direct), **hints)
+    def __init__(self, *, recipe: Any = None, exclude: Any = None, **hints: Any) -> None:
+        recipe = None if recipe is None else checked(recipe)
+        settings = Settings(recipe, excluded(exclude), self._only_direct).checked()
+        super().__init__(Runner(settings), **hints)
+        self._monitors = False
+        self._solves = 0
+
+    @property
+    def recipe(self) -> dict[str, Any] | None:
+        """The current choice, ready for JSON. It is None until there is one. All ranks must ask."""
+        recipe = self._M.recipe()
+        return versioned(recipe) if recipe else None
+
+    @property
+    def trials(self) -> list[dict[str, Any]]:
+        """What became of each candidate, as in `Result.trials`."""
+        return self._M.trials
+
+    @named_in_c
+    def setFromOptions(self, pc: PETSc.PC) -> None:
+        settings, monitors = pc_options.read(pc, self._M.settings)
+        self._monitors = monitors
+        if settings != self._M.settings:
+            self._M.configure(settings)
+            self._structure = None
 
     @named_in_c
     def setUp(self, pc: PETSc.PC) -> None:
-        self._M.prefix = pc.getOptionsPrefix()
+        self._M.configure(self._M.settings._replace(prefix=pc.getOptionsPrefix()))
         super().setUp(pc)
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        super().postSolve(pc, ksp, b, x)
+        controls = ksp.getAttr(CONTROLS)
+        if self._monitors and not (controls and controls.auxiliary):
+            self._solves += 1
+            PETSc.Sys.Print(pc_options.monitor_line(ksp, self._solves, self._M), comm=pc.getComm())
 
     def reset(self, pc: PETSc.PC) -> None:
         super().reset(pc)
-        self._M.earlier = ""
+        self._M.forget_choice()
 
     def _renew(self) -> None:
-        self._M.earlier = ""
+        self._M.forget_choice()
+
+    def _refusal(self, unfit: Unfit) -> InputError:
+        recipe = self._M.settings.recipe
+        if not recipe:
+            return super()._refusal(unfit)
+        return InputError(f"the recipe for {name_of(recipe)} can't be used: {unfit}")
 
 
 class Direct(Auto):

@@ -196,6 +196,14 @@ def options(entries, prefix=""):
             del database[prefix + name]
 
 
+def without_methods(monkeypatch, *names):
+    """Take them out of the registry of `auto`."""
+    from fastgmres_mpi.auto.methods import METHODS
+
+    for name in names:
+        monkeypatch.setitem(METHODS, name, lambda facts: ())
+
+
 def own(settings):
     """The database's spelling of the solver's own options."""
     return {f"ksp_fastgmres_{name}": value for name, value in settings.items()}

@@ -19,9 +19,9 @@ from scipy.optimize import nnls
 
 from fastgmres_mpi import FastGMRES
 from fastgmres_mpi.adapters.packing import Packing, copy_for
-from fastgmres_mpi.auto.structure import Structure
 from fastgmres_mpi.cli.cases import load
 from fastgmres_mpi.costs import COSTS, Cost
+from fastgmres_mpi.facts.record import Facts
 from fastgmres_mpi.machine.reductions import Reducer
 from fastgmres_mpi.native.dense import combine, dots
 from fastgmres_mpi.native.storage import block
@@ -103,7 +103,7 @@ def one_level(A, b, rows, entries):
 
 
 def multigrid(A, b, rows, entries):
-    coupled = Structure(A).saddle_point
+    coupled = Facts(A).saddle_point
     name, M = ("schur", BlockPreconditioner()) if coupled else ("multigrid", Multigrid())
     M.set_usage(Usage(flexible=True))
     with suppress(Unfit):
@@ -118,9 +118,10 @@ def direct(A, b, rows, entries):
     n, nonzeros = rows * COMM.size, entries * COMM.size
     if n > MOST_FACTORED:
         return
-    for dissects in (False, True) if libraries.has("mumps") else ():
-        (M := libraries.Mumps(strict=False, spare=300)).dissects = dissects
-        yield "lu_dissection" if dissects else "lu_analysis", n, nonzeros, timed(M.analyse, A)
+    orderings = {"amd": "lu_analysis", "automatic": "lu_dissection"}
+    for ordering in orderings if libraries.has("mumps") else ():
+        M = libraries.Mumps(ordering=ordering, workspace=300)
+        yield orderings[ordering], n, nonzeros, timed(M.analyse, A)
         with suppress(Unfit):
             seconds = timed(M.set_up, A) * COMM.size
             dense = M.operations > DENSE_OPERATIONS

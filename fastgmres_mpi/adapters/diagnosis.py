@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..auto.structure import ANNULLED
 from ..convergence.check import ConvergenceCheck, Criterion
 from ..convergence.system import Approximation, UserSystem
+from ..facts.row_sums import ZERO_SUM
 from ..krylov.records import Ending
 from ..machine.collectives import first_found
 from ..native.storage import noise
@@ -173,8 +173,8 @@ def _annuls(A: Residuals, v: NDArray) -> bool:
     """
     product, sizes = A.terms(0 * v, v)
     row_sums = A.terms(0 * v, np.ones_like(v)).sizes
-    in_each_row = A.reducer.everywhere(bool((np.abs(product) <= ANNULLED * row_sums).all()))
-    return in_each_row and A.norm(product) <= ANNULLED * A.norm(sizes)
+    in_each_row = A.reducer.everywhere(bool((np.abs(product) <= ZERO_SUM * row_sums).all()))
+    return in_each_row and A.norm(product) <= ZERO_SUM * A.norm(sizes)
 
 
 def _part_along(system: UserSystem, left_null: NDArray) -> float:

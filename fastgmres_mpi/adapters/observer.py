@@ -10,7 +10,7 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..auto.selector import Selector
+from ..auto.runner import Runner
 from ..convergence.check import Demand
 from ..krylov.observer import Test
 from ..krylov.records import Ending, Step
@@ -61,7 +61,7 @@ class KspObserver:
         ksp: PETSc.KSP,
         reducer: Reducer,
         errors: dict,
-        selector: Selector | None,
+        selector: Runner | None,
         on_step: Callable[[Step], None],
         save: Callable[[], None],
         reviewer: Reviewer,
@@ -124,7 +124,7 @@ class KspObserver:
     def judge(self, iteration: int, norm: float) -> bool:
         self._ksp.setIterationNumber(iteration)
         self._ksp.setResidualNorm(norm)
-        # At iteration 0 a test may apply the PC to b. Under a selector, the norm is that of b.
+        # At iteration 0 a test may apply the PC to b. Under `auto`, the norm is that of b.
         with self._selector.bypassed() if self._selector and not iteration else nullcontext():
             self._verdict = self._test(iteration, norm)
         if self._passed and self._verdict >= 0:  # the check has had the solve go on

@@ -8,13 +8,13 @@ from petsc4py import PETSc
 
 from ..auto.advice import advice
 from ..errors import InputError, named_in_c
+from ..facts.record import Facts
 from ..fields.hints import Hints, require_on_all_ranks
-from ..fields.unknowns import Unknowns
 from ..machine.collectives import totals
 from ..notes import Cause, Note
 from ..petsc import compat
 from ..petsc.events import events
-from ..petsc.rows import ASSEMBLED, pattern_key
+from ..petsc.rows import pattern_key
 from ..precond.base import Preconditioner, Unfit, Usage
 from ..precond.memory import need_peak_of
 from .assembled import Assembled
@@ -26,13 +26,17 @@ _SYMMETRIC = {
     *("cg", "groppcg", "pipecg", "pipecgrr", "pipelcg", "pipeprcg", "pipecg2", "fcg", "pipefcg"),
     *("cr", "pipecr", "minres", "symmlq", "nash", "stcg", "gltr"),
 }
+# After these failures of a set-up, a SNES or a TS can recover with other values.
+_OF_THE_VALUES = Cause.MATRIX_NOT_FINITE, Cause.FAILED, Cause.SINGULAR_VALUES
 
 
 class PythonPC:
     """The context of a Python PC. Its methods in camel case are PETSc's hooks."""
 
     def __init__(self, preconditioner: Preconditioner, **hints: Any) -> None:
-        self._M, self._failed, self._assembled = preconditioner, False, Assembled()
+        self._M = preconditioner
+        self._assembled = Assembled()
+        self._failed = False
         self._structure: tuple | None = None
         """Of the matrix of the last set-up, if there was one."""
         self._hints, self._renews = Hints(), False
@@ -75,23 +79,27 @@ class PythonPC:
         try:
             with compat.untrapped(), np.errstate(all="ignore"):
                 if is_new:
-                    self._set_up(P, Unknowns(P, self._hints, given, pc.getDM()))
+                    self._set_up(P, Facts(P, self._hints, given, pc.getDM()))
                 else:
-                    assert self._M.unknowns
-                    self._M.unknowns.follow(P, given)
+                    assert self._M.facts
+                    self._M.facts.unknowns.follow(P, given)
                     self._M.refresh(P)
+        except InputError:
+            self._M.free()
+            raise
         except Unfit as unfit:
             self._M.free()
-            if unfit.note.cause is not Cause.MATRIX_NOT_FINITE:
+            if unfit.note.cause not in _OF_THE_VALUES:
                 raise self._refusal(unfit) from None
             self._failed = True
-            compat.set_pc_failure(pc, compat.PC_FACTOR_OTHER)  # a SNES or a TS can recover
+            compat.set_pc_failure(pc, compat.PC_FACTOR_OTHER)
         self._structure = structure
 
     @named_in_c
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         # Under `preonly`, as in a fieldsplit, the real solve is an unknown one further out.
-        outermost = (kind := ksp.getType()) != "preonly"
+        kind = ksp.getType()
+        outermost = kind != "preonly"
         if outermost and self._M.stale:
             _ask_for_set_up(pc)
         pc.setUp()  # older versions leave that to the first application
@@ -100,6 +108,8 @@ class PythonPC:
             if outermost:
                 self._M.begin_solve()
                 self._M.set_usage(Usage(kind in _FLEXIBLE, kind in _SYMMETRIC))
+            if kind in _SYMMETRIC - _FLEXIBLE:
+                _require_symmetry(self._M, kind)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self._M.set_usage(Usage())
@@ -133,19 +143,19 @@ class PythonPC:
     def reset(self, pc: PETSc.PC) -> None:
         self._M.free()
         self._assembled.free()
-        self._structure = self._M.unknowns = None
+        self._structure = self._M.facts = None
 
     def destroy(self, pc: PETSc.PC) -> None:
         compat.live_pcs.pop(id(self), None)
         self.reset(pc)
 
-    def _set_up(self, P: PETSc.Mat, unknowns: Unknowns) -> None:
+    def _set_up(self, P: PETSc.Mat, facts: Facts) -> None:
         self._M.free()
         if self._renews:
             self._renew()
-        self._M.unknowns, self._renews = unknowns, False
-        if any(self._M.peak_bytes) and P.getType() in ASSEMBLED:
-            need_peak_of(self._M, P)
+        self._renews = False
+        self._M.facts = facts
+        need_peak_of(self._M, P)
         self._M.set_up(P)
 
     def _renew(self) -> None:
@@ -164,13 +174,23 @@ class PythonPC:
 def notes_on_hints(M: Preconditioner | None) -> list[Note]:
     """Collective. Return those that went unused, and any that the last solve lacked."""
     with compat.untrapped(), np.errstate(all="ignore"):
-        return [*M.unknowns.notes, *advice(M.unknowns, M.cycles)] if M and M.unknowns else []
+        return [*M.facts.unknowns.notes, *advice(M.facts, M.cycles)] if M and M.facts else []
 
 
 def entries_of(ksp: PETSc.KSP) -> PETSc.Mat:
     """Return the operator, or the AIJ copy that a preconditioner of ours has made of a nest."""
     (A, P), ours = ksp.getOperators(), PythonPC.preconditioner_of(pc := ksp.getPC())
-    return ours.unknowns.P if ours and ours.unknowns and A == P and not compat.is_lagged(pc) else A
+    return ours.facts.P if ours and ours.facts and A == P and not compat.is_lagged(pc) else A
+
+
+def _require_symmetry(M: Preconditioner, method: str) -> None:
+    for part in M.children:
+        _require_symmetry(part, method)
+    if not M.symmetric:
+        raise InputError(
+            f"{method} needs a symmetric positive definite preconditioner, and {M.title} is not "
+            "one for this matrix; use fastGMRES or gmres, or a recipe of symmetric parts"
+        )
 
 
 def _ask_for_set_up(pc: PETSc.PC) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..auto.selector import Selector
+from ..auto.runner import Runner
 from ..errors import InputError
 from ..petsc import compat
 from .chains import VecMap
@@ -29,7 +29,7 @@ def under(errors: dict, function: Callable) -> Callable:
 class Sides:
     """The product with A, and the preconditioners on its left and right. None is the identity.
 
-    A selector is applied on the right, so that the norm is the same whatever it chooses. With
+    `auto` is applied on the right, so that the norm is the same whatever it chooses. With
     `weights` any PC is, and the norm is that of b - A x with its rows so weighted.
     """
 
@@ -42,7 +42,7 @@ class Sides:
         self.ours = PythonPC.preconditioner_of(pc)
         self.lagged = compat.is_lagged(pc)
         self.pc = (self.ours and self.ours.petsc_pc) or pc
-        on_right = isinstance(self.ours, Selector) or weights is not None
+        on_right = isinstance(self.ours, Runner) or weights is not None
         self.side = Side.RIGHT if on_right else asked
         self.multiply: VecMap = self.A.multTranspose if transposed else self.A.mult
         self.apply_pc: VecMap = self.pc.applyTranspose if transposed else self.pc.apply

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..auto.selector import Selector
+from ..auto.runner import Runner
 from ..convergence import check as criteria
 from ..convergence.check import ConvergenceCheck, Criterion, Demand
 from ..convergence.refinement import Factors
@@ -52,14 +53,14 @@ class KspSolve:
         self._errors = dict(np.geterr())
         self.controls = controls = ksp.getAttr(CONTROLS) or Controls()
         self._ours = ours = PythonPC.preconditioner_of(ksp.getPC())
-        self._selector = ours if isinstance(ours, Selector) and not controls.auxiliary else None
+        self._selector = ours if isinstance(ours, Runner) and not controls.auxiliary else None
         self._check = controls.check or _check_of(ksp, b, transposed, bool(self._selector))
         self._user = self._check.system
         self._user.known, self._user.preconditioner = known, ours
         self._weights: NDArray | None = None
         self._demanded_weights: NDArray | None = None
         self._latest: Approximation | None = None
-        self._switched_at = 0
+        self._switched_at = self._counted = 0
 
         def report(step: Step) -> None:
             on_step(step)
@@ -111,8 +112,8 @@ class KspSolve:
             ending,
             pc_failed=ksp.getConvergedReason() == compat.DIVERGED_PC_FAILED,
             singular=bool(selector and selector.singular),
-            chose=bool(selector),
-            notes=[*(selector.remarks if selector else []), *notes_on_hints(self._ours)],
+            chose=bool(selector and not selector.settings.recipe),
+            notes=[*(selector.notes if selector else []), *notes_on_hints(self._ours)],
             prefix=ksp.getOptionsPrefix() or "",
             lacks_transpose=lambda: is_petscs_transpose and lacks_transpose(ksp.getPC(), b),
         )
@@ -135,14 +136,12 @@ class KspSolve:
         assert self._selector
         if self._check.is_at_rounding(self._best()):
             return False
-        if (
-            self._check.factors
-            and (y := self._selector.null_vector(not self._transposed)) is not None
-        ):
-            self._user.known.left_null_vector = self._user.to_user(y)
+        self._look_for_null_vector(self._selector)
         self._system.release()
         self.controls.save()  # the next set-up may be long
-        if switched := self._selector.switch(diagnosis, spent, to_go, self._make_room):
+        self._count_products(self._selector)
+        switched = self._selector.switch(diagnosis, spent, to_go, self._make_room)
+        if switched:
             self._switched_at = self._system.products
         self._bind()
         return switched
@@ -176,18 +175,36 @@ class KspSolve:
         has_guess = self._ksp.getInitialGuessNonzero()
         if has_guess:
             read(x, self._iterates.best)
-        self._workspace.recycles = bool(selector and selector.sequence.recycles and not change)
+        self._workspace.recycles = bool(selector and selector.recycles and not change)
         start = has_guess, change, self.controls.directions
         return recovery.solve(Iteration(self._workspace, self._observer, selector, *start), self)
 
     def _tell_selector(self, may_recycle: bool) -> None:
         if not self._selector:
             return
+        self._count_products(self._selector)
         settled = self._observer.converged and self._observer.max_it >= _FREE_STEPS
         # The first and the last residual take a product, but no step.
         residuals = 1 + self._ksp.getInitialGuessNonzero()
         steps = max(self._system.products - self._switched_at - residuals, 1)
         self._selector.end_solve(steps, settled, may_recycle and self._weights is None)
+
+    def _count_products(self, selector: Runner) -> None:
+        selector.count(self._system.products - self._counted)
+        self._counted = self._system.products
+
+    def _look_for_null_vector(self, selector: Runner) -> None:
+        if not (self._check.factors and selector.factors):
+            return
+        y = selector.factors.null_vector(self._entries, not self._transposed)
+        if y is not None:
+            self._user.known.left_null_vector = self._user.to_user(y)
+
+    @property
+    def _entries(self) -> PETSc.Mat:
+        """The matrix that our preconditioner was set up on."""
+        assert self._ours and self._ours.facts
+        return self._ours.facts.P
 
     def _conclude(self, ending: Ending) -> Ending:
         """The check has the last word, and may say yes or no where the iteration did not."""
@@ -229,9 +246,8 @@ class KspSolve:
         """Return M^-1 r, in the user's order."""
         return self._user.to_user(self._system.apply_pc(self._user.to_ksp(r)))
 
-    def _project(self, selector: Selector, own: Owner) -> None:
-        structure = selector.structure
-        mean = self._check.project() if structure and structure.annuls_constants else 0
+    def _project(self, selector: Runner, own: Owner) -> None:
+        mean = self._check.project() if selector.has_constant_null_space else 0
         if mean:
             self._b = own(self._b.copy())
             self._b.shift(-mean)
@@ -249,8 +265,10 @@ class KspSolve:
             Sides(self._ksp, self._b, self._transposed, self._weights), self._errors
         )
         self._check.factors = None
-        if selector and system.exact and self._user.A.readable and not self._user.outside:
-            self._check.factors = Factors(self._precondition, selector.factors_are_singular)
+        factors = selector.factors if selector and system.pc_inverts else None
+        if factors and self._user.A.readable and not self._user.outside:
+            is_singular = partial(factors.shows_singular, self._entries)
+            self._check.factors = Factors(self._precondition, is_singular)
         return change
 
 

@@ -63,7 +63,7 @@ class PetscSystem:
         ours = sides.ours
         self.strong = bool(ours and ours.strong)
         self.linear = ours.linear if ours else None
-        self.exact = bool(ours and ours.exact and sides.A == sides.P)
+        self.pc_inverts = bool(ours and ours.is_inverse and sides.A == sides.P)
         self._uncounted = ours.reductions if ours else 0
         change = self._follow_changes()
         if self._foreign:

@@ -14,7 +14,8 @@ def solve(
     rtol: float | None = None,
     atol: float = 0.0,
     max_it: int = 10000,
-    pc: str = "auto",
+    pc: str | dict[str, Any] = "auto",
+    exclude: Any = None,
     comm: Any = None,
     ritz_values: bool = False,
     fields: Any = None,
@@ -35,9 +36,11 @@ def solve(
     With a Mat, the call is collective on its communicator. With any other A, each process solves
     alone, unless all the ranks of `comm` pass the same matrix and share the work.
 
-    `pc` is "auto", "none", "ilu", "multilevel", "schur", "direct" or a PETSc PC type. `options` are
-    the `-ksp_fastgmres_` options without that prefix. PETSc's options database overrides the
-    arguments, and a note then says so.
+    `pc` is "auto", "none", "ilu", "multilevel", "schur", "direct" or a PETSc PC type. It may also
+    be a recipe, such as a result's `recipe`. `exclude` names methods that "auto" may not choose.
+
+    `options` are the `-ksp_fastgmres_` options without that prefix. PETSc's options database
+    overrides the arguments, and a note then says so.
 
     Three hints tell what a matrix can't show. `fields` has an integer for each row. `coordinates`
     has a row for each node of a vector field. `gradient` is the discrete gradient of edge elements,
@@ -54,6 +57,7 @@ def solve(
     """
     limits: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_it": max_it}
     hints = {"fields": fields, "coordinates": coordinates, "gradient": gradient}
-    extras = {"ritz_values": ritz_values, "estimate_error": estimate_error}
-    with Solver(A, pc=pc, comm=comm, **extras, **limits, **hints, **options) as one:
+    extras: dict[str, Any] = {"ritz_values": ritz_values, "estimate_error": estimate_error}
+    choice: dict[str, Any] = {"pc": pc, "exclude": exclude}
+    with Solver(A, comm=comm, **choice, **extras, **limits, **hints, **options) as one:
         return one.solve(b, x0)

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..machine.collectives import first_found, maxima
 
 # Ranks with unlike processors may compute values that differ by this share.
-_ROUNDING = 1e-9
+_PROCESSOR_MISMATCH = 1e-9
 
 
 def require_same(comm: MPI.Comm, arguments: dict[str, Any]) -> None:
@@ -48,4 +48,6 @@ def _agree(own: NDArray, first: NDArray) -> bool:
         return True
     with np.errstate(all="ignore"):
         usual = np.median(np.nan_to_num(np.abs(first)))
-        return np.allclose(own, first, _ROUNDING, _ROUNDING * usual, equal_nan=True)
+        return np.allclose(
+            own, first, _PROCESSOR_MISMATCH, _PROCESSOR_MISMATCH * usual, equal_nan=True
+        )

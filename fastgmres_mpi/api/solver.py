@@ -40,7 +40,8 @@ class Solver:
         rtol: float | None = None,
         atol: float = 0.0,
         max_it: int = 10000,
-        pc: str = "auto",
+        pc: str | dict[str, Any] = "auto",
+        exclude: Any = None,
         comm: Any = None,
         ritz_values: bool = False,
         fields: Any = None,
@@ -63,7 +64,7 @@ class Solver:
             """The one in use, in a list that outlives a solver that is dropped."""
             self._resources.callback(lambda: _destroy(matrices.pop()))
             try:
-                arguments = self._agreed(Arguments(pc, rtol, atol, max_it, options))
+                arguments = self._agreed(Arguments(pc, rtol, atol, max_it, options, exclude))
                 hints = self._own_hints(Hints(fields, coordinates, gradient))
                 self._driver = Driver(mat, hints=hints, owns_options=False, **arguments)
                 self._resources.callback(self._driver.destroy)

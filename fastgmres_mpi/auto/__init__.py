@@ -1,1 +1,1 @@
-"""Choosing a preconditioner: the structure of the matrix, the candidates and the selector."""
+"""Choosing a preconditioner: methods propose, the policy decides, and the runner acts."""

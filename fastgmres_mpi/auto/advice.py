@@ -3,14 +3,14 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..facts.near_null import has_large_near_null_space
+from ..facts.record import Facts
 from ..fields.roles import Role
 from ..fields.unknowns import Unknowns
 from ..machine.collectives import totals
 from ..notes import Cause, Note
 from ..petsc.algebra import diagonal_of, is_symmetric, times, uncoupled
 from ..petsc.rows import local_rows
-from .near_null import has_large_near_null_space
-from .structure import Structure
 
 # Cycles from which a solve is slow: one field's, and a saddle point's.
 SLOW, _VERY_SLOW = 60, 150
@@ -24,8 +24,9 @@ _ANNULLED = 1e-4
 _FREE_ROWS = 0.5
 
 
-def advice(known: Unknowns, cycles: float) -> list[Note]:
+def advice(facts: Facts, cycles: float) -> list[Note]:
     """`cycles` are those that the last solve took, or would have taken."""
+    known = facts.unknowns
     if cycles < SLOW or not (known.searchable and known.is_current):
         return []
     P, hints = known.P, known.hints
@@ -35,7 +36,7 @@ def advice(known: Unknowns, cycles: float) -> list[Note]:
     if is_symmetric(P):
         if not saddle and has_large_near_null_space(P):
             # A grad-div matrix or a shell has one too, and no hint of ours spans it.
-            return [Note(Cause.WANTS_GRADIENT)] if _has_graph_of_edges(known, ~fixed) else []
+            return [Note(Cause.WANTS_GRADIENT)] if _has_graph_of_edges(facts, ~fixed) else []
         has_modes = known.points or known.modes or P.getNearNullSpace()
         primal = known.splitting.roles == Role.PRIMAL if saddle else ~fixed
         if not has_modes and _is_solid(known, primal, fixed):
@@ -44,14 +45,14 @@ def advice(known: Unknowns, cycles: float) -> list[Note]:
     return [Note(Cause.WANTS_FIELDS)] if guessed and cycles >= _VERY_SLOW else []
 
 
-def _has_graph_of_edges(known: Unknowns, coupled: NDArray) -> bool:
+def _has_graph_of_edges(facts: Facts, coupled: NDArray) -> bool:
     """Return whether most rows are like those of edge elements in three dimensions."""
-    with local_rows(known.P) as rows:
+    with local_rows(facts.P) as rows:
         sample, which, _, values = rows.sample(np.flatnonzero(coupled))
     lengths = np.bincount(which, values != 0, len(sample))
     fitting = np.count_nonzero((lengths >= _EDGE_ROW[0]) & (lengths <= _EDGE_ROW[1]))
-    all_fitting, count = totals(known.comm, fitting, len(sample))
-    return 2 * all_fitting > count and not Structure(known.P, known).is_plane
+    all_fitting, count = totals(facts.comm, fitting, len(sample))
+    return 2 * all_fitting > count and not facts.is_plane
 
 
 def _is_solid(known: Unknowns, field: NDArray, fixed: NDArray) -> bool:

@@ -1,7 +1,6 @@
 """Starts MPI and PETSc for a command, and ends every rank if one of them fails."""
 
 import atexit
-import ctypes
 import errno
 import itertools
 import re
@@ -116,16 +115,14 @@ def unused_options(options: Sequence[str], comm: Any) -> list[str]:
     """Those that no rank's PETSc has read so far. Collective."""
     from petsc4py import PETSc
 
-    from ..petsc import compat
+    from ..petsc.options import was_read
 
     unused = []
     for name in dict.fromkeys(options):
         key = name[1:]
-        if name[:1] == "-" and key in PETSc.Options().getAll() and not _READ_LATE.match(key):
-            used = ctypes.c_int(0)
-            compat.call("PetscOptionsUsed", None, key.encode(), ctypes.byref(used))
-            if not comm.allreduce(used.value):
-                unused.append(name)
+        is_due = name[:1] == "-" and key in PETSc.Options().getAll() and not _READ_LATE.match(key)
+        if is_due and not comm.allreduce(int(was_read(key))):
+            unused.append(name)
     return unused
 
 

@@ -9,19 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..auto.near_null import has_barriers, has_large_near_null_space
-from ..auto.selector import Selector
-from ..auto.structure import ANNULLED, Structure
+from ..facts.near_null import has_barriers, has_large_near_null_space
+from ..facts.record import Facts
+from ..facts.row_sums import RowSums
 from ..fields.roles import Role
 from ..machine.collectives import totals
 from ..native.storage import noise
 from ..petsc import vectors
-from ..petsc.algebra import diagonal_of, times
 from ..petsc.residuals import EPSILON, Residuals, Terms
 from ..precond.base import Preconditioner
 
 # The rounding error in b - A x is at most about this share of |A| |x| + |b|.
-_ROUNDING = 4 * EPSILON
+_RESIDUAL_ROUNDING = 4 * EPSILON
 # A singular system drives x so far that any residual is rounding error. A solve that rounding has
 # stopped is told from that by a residual below this share of b.
 _NEARLY_SOLVED = 1e-3
@@ -121,7 +120,7 @@ class UserSystem:
     def roles(self) -> NDArray | None:
         """Each row's role, if A plainly is a saddle point."""
         if self.A.readable and not self.known.searched:
-            roles = self._structure.roles
+            roles = self._facts.roles
             self.known.roles = None if roles is None else self._from_search(roles)
             self.known.searched = True
         return self.known.roles
@@ -164,36 +163,31 @@ class UserSystem:
         mean = self.b_vector.sum() / max(A.n, 1)
         if not least < abs(mean) * math.sqrt(A.n) < math.inf:
             return 0
-        sums = np.abs(times(A.entries, 1.0, not A.transposed))
-        annulled = (sums <= ANNULLED * np.abs(diagonal_of(A.entries))).all()
-        return mean if A.reducer.everywhere(bool(annulled)) else 0
+        return mean if RowSums(A.entries, transposed=not A.transposed).are_zero else 0
 
     @cached_property
-    def _structure(self) -> Structure:
-        """That of the KSP's matrix, where a preconditioner has begun to search it."""
-        ours = self.preconditioner
-        if isinstance(ours, Selector) and ours.structure:
-            return ours.structure
-        known = ours.unknowns if ours else None
-        if known and (self.order or self.A.entries == known.P) and known.is_current:
-            return Structure(known.P, known)
-        return Structure(self.A.entries)
+    def _facts(self) -> Facts:
+        """Those of the KSP's matrix, where a preconditioner has begun to search it."""
+        facts = self.preconditioner.facts if self.preconditioner else None
+        if facts and (self.order or self.A.entries == facts.P) and facts.unknowns.is_current:
+            return facts
+        return Facts(self.A.entries)
 
     def _from_search(self, values: NDArray) -> NDArray:
-        is_users = self.A.entries == self._structure.unknowns.P
+        is_users = self.A.entries == self._facts.P
         return values if is_users else self.to_user(values)
 
     def _shows_near_null_vectors(self) -> bool:
-        structure, ours = self._structure, self.preconditioner
-        P = structure.unknowns.P
-        if not structure.unknowns.searchable or structure.zeros or self.roles is not None:
+        facts, ours = self._facts, self.preconditioner
+        P = facts.P
+        if not facts.unknowns.searchable or facts.zeros or self.roles is not None:
             return False
-        if structure.diffusive and not (ours and ours.strong) and has_barriers(P):
+        if facts.diffusive and not (ours and ours.strong) and has_barriers(P):
             return True
-        return not structure.curl_curl and has_large_near_null_space(P)
+        return not facts.curl_curl and has_large_near_null_space(P)
 
     def _find_fields(self) -> list[NDArray]:
-        declared = self._structure.unknowns.declared
+        declared = self._facts.unknowns.declared
         if self.roles is None and declared.number == 1:
             return []
         numbers = self._from_search(declared.labels)
@@ -265,7 +259,7 @@ class Approximation:
     @cached_property
     def rounding_level(self) -> float:
         """The norm of the rounding error in the residual, with its weights."""
-        return _ROUNDING * self.weighted_norm(self.sizes)
+        return _RESIDUAL_ROUNDING * self.weighted_norm(self.sizes)
 
     @property
     def is_at_rounding(self) -> bool:
@@ -281,7 +275,7 @@ class Approximation:
         system = self.system
         if system.A.readable and self.weights is None and "terms" not in vars(self):
             bound = system.matrix_norm * system.A.norm(self.x) + system.b_norm
-            if _ROUNDING * bound < tol:
+            if _RESIDUAL_ROUNDING * bound < tol:
                 return 0.0
         return 0.0 if self.rounding_level < tol else self.rounding_level
 

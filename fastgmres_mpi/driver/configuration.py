@@ -2,16 +2,21 @@
 
 import math
 import numbers
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
 from ..adapters import options
+from ..adapters.pc import PythonPC
+from ..auto.runner import Runner
+from ..auto.settings import excluded
 from ..errors import InputError
 from ..notes import Cause, Note
 from ..petsc import compat, pcs, registry
+from ..precond.base import Recipe
+from ..recipes import building
 
 DEFAULT_RTOL = 1e-6
 # These go with -ksp_type. If that is another solver's, so are they.
@@ -19,27 +24,32 @@ _OF_THE_METHOD = "ksp_type", "ksp_python_type", "ksp_pc_side", "ksp_norm_type"
 
 
 class Arguments(NamedTuple):
-    pc: str
+    pc: str | Recipe
     rtol: float | None
     """None if the solver is to aim at the error."""
     atol: float
     max_it: int
     settings: dict[str, Any]
     """The -ksp_fastgmres_ options."""
+    exclude: Any = None
 
     def checked(self) -> "Arguments":
         """Return them in plain types, or raise InputError."""
         _check_tolerances(DEFAULT_RTOL if self.rtol is None else self.rtol, self.atol, self.max_it)
-        if not isinstance(self.pc, str):
-            raise InputError(f"pc must be a name, not {self.pc!r}")
+        if not isinstance(self.pc, str | Mapping):
+            raise InputError(f"pc must be a name or a recipe, not {self.pc!r}")
+        pc = self.pc if isinstance(self.pc, str) else building.checked(self.pc)
+        exclude = sorted(excluded(self.exclude))
+        if exclude and pc not in ("auto", "direct"):
+            raise InputError("exclude is for the pc auto or direct, as no other chooses a method")
         rtol = None if self.rtol is None else float(self.rtol)
         settings = dict(sorted(options.parse(self.settings).items()))
-        return Arguments(self.pc, rtol, float(self.atol), int(self.max_it), settings)
+        return Arguments(pc, rtol, float(self.atol), int(self.max_it), settings, exclude)
 
 
 class Configuration(NamedTuple):
     pc: str
-    """As `--pc` spells it."""
+    """As `--pc` spells it. For a recipe it is auto, which builds that."""
     aims_at_error: bool
     """Whether no tolerance was given, by an argument or by an option."""
     scales_diagonal: bool
@@ -51,10 +61,11 @@ def configure(ksp: PETSc.KSP, given: Arguments, owns_options: bool) -> Configura
     given, database = given.checked(), PETSc.Options()
     ours = (name for name in database.getAll() if name.startswith(options.PREFIX))
     options.check_names(name.removeprefix(options.PREFIX) for name in ours)
-    pc = database.getString("pc_type", given.pc)
+    asked = given.pc if isinstance(given.pc, str) else "auto"
+    pc = database.getString("pc_type", asked)
     with _hidden(() if owns_options or _type_is_ours() else _OF_THE_METHOD):
         _check_method()
-        _set_from_options(ksp, given, _kind(pc, given.pc))
+        _set_from_options(ksp, given, _kind(pc, asked))
     rtol, atol, _, max_it = ksp.getTolerances()
     _check_tolerances(rtol, atol, max_it)
     has_tolerance = given.rtol is not None or atol > 0 or database.hasName("ksp_rtol")
@@ -112,10 +123,20 @@ def _set_from_options(ksp: PETSc.KSP, given: Arguments, kind: str) -> None:
         ksp.setPythonContext(context)
         context.setFromOptions(ksp)
     pcs.select(ksp.getPC(), kind)
+    _tell_auto(ksp.getPC(), given)
     if ksp.getNormType() == PETSc.KSP.NormType.NONE:
         raise InputError("-ksp_norm_type can't be none here, as rtol is on b - A x")
     compat.undo_scaling_after_solves(ksp)
     ksp.setErrorIfNotConverged(False)  # the result says so
+
+
+def _tell_auto(pc: PETSc.PC, given: Arguments) -> None:
+    """The options override the arguments."""
+    runner = PythonPC.preconditioner_of(pc)
+    if isinstance(runner, Runner):
+        recipe = None if isinstance(given.pc, str) else given.pc
+        runner.configure(runner.settings._replace(recipe=recipe, exclude=frozenset(given.exclude)))
+        pc.getPythonContext().setFromOptions(pc)
 
 
 def _overrides(ksp: PETSc.KSP, given: Arguments, pc: str) -> Iterator[Note]:
@@ -124,6 +145,12 @@ def _overrides(ksp: PETSc.KSP, given: Arguments, pc: str) -> Iterator[Note]:
     names = {"ksp_rtol": "rtol", "ksp_atol": "atol", "ksp_max_it": "max_it", "pc_type": "pc"}
     arguments = given._asdict() | given.settings
     database = PETSc.Options()
+    if not isinstance(given.pc, str):
+        names["pc_fastgmres_recipe"] = "pc"
+        in_force["pc_fastgmres_recipe"] = None
+    if given.exclude:
+        names["pc_fastgmres_exclude"] = "exclude"
+        in_force["pc_fastgmres_exclude"] = None
     for name in given.settings:
         option = options.PREFIX + name
         names[option] = name

@@ -114,7 +114,7 @@ def _correction(
 def _fields(ksp: PETSc.KSP, by_blocks: bool) -> list[tuple[dict, NDArray]]:
     """Return each field and a mask of its rows, if there are several."""
     ours = PythonPC.preconditioner_of(ksp.getPC())
-    known = (ours and ours.unknowns) or Unknowns(ksp.getOperators()[0])
+    known = ours.facts.unknowns if ours and ours.facts else Unknowns(ksp.getOperators()[0])
     if not known.searchable:
         return []
     searched = known.is_split or known.may_be_coupled

@@ -1,20 +1,28 @@
 """Keeps the matrix of a driver's KSP in step with the user's. Every method is collective."""
 
 from contextlib import nullcontext
+from enum import Enum, auto
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..facts.record import Facts
 from ..machine.collectives import anywhere
 from ..native.storage import noise
 from ..notes import Note
-from ..partition.policy import reordered
+from ..partition.policy import can_reorder, reordered, reordering
 from ..partition.reordering import Reordering
 from ..petsc import compat
 from ..petsc.algebra import times
 from ..petsc.residuals import is_stored
+
+
+class Reorder(Enum):
+    NEVER = auto()
+    WHERE_IT_PAYS = auto()
+    ALWAYS = auto()
 
 
 class Operator:
@@ -39,14 +47,17 @@ class Operator:
         if anywhere(self._comm, not np.array_equal(before, product, equal_nan=True)):
             self.A.stateIncrease()
 
-    def hand_to(self, ksp: PETSc.KSP, may_reorder: bool) -> None:
+    def hand_to(self, ksp: PETSc.KSP, reorder: Reorder) -> None:
         """What was derived from A is made again if A has changed."""
         state = compat.state(self.A)
         if self._state and not anywhere(self._comm, state != self._state):
             return
         self.destroy()
-        if found := reordered(self.A) if may_reorder else None:
+        found = reordered(self.A) if reorder is Reorder.WHERE_IT_PAYS else None
+        if found:
             self.order, self.notes = found[0], [found[1]]
+        elif reorder is Reorder.ALWAYS and can_reorder(self.A):
+            self.order = reordering(self.A, Facts(self.A).block_size)
         A = self.order.A if self.order else self.A
         if not np.array_equal(A.getOwnershipRanges(), self._ranges):
             ksp.reset()  # a KSP that was set up takes no other sizes

@@ -54,6 +54,10 @@ class Result:
     """Why the solve did not converge, and what to do about it."""
     history_corrected: list[int] = field(default_factory=list, repr=False)
     """The indices at which a later true residual has replaced the iteration's own norm."""
+    recipe: dict[str, Any] | None = field(default=None, repr=False)
+    """The preconditioner that gave x, ready for JSON and for `pc`. None if there was none."""
+    trials: list[dict[str, Any]] = field(default_factory=list, repr=False)
+    """For each candidate of `auto`: its estimate, its products, and what became of it."""
 
 
 def worst(results: list[Result]) -> Result:

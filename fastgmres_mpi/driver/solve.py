@@ -15,25 +15,29 @@ from ..adapters.assembled import Assembled
 from ..adapters.controls import Controls
 from ..adapters.engine import Engine
 from ..adapters.pc import PythonPC, entries_of, notes_on_hints
-from ..auto.selector import Selector
-from ..auto.structure import Structure
+from ..auto.runner import Caller, Runner
 from ..convergence import check as criteria
 from ..convergence.check import ConvergenceCheck, Criterion
 from ..convergence.system import Approximation, UserSystem
 from ..errors import InputError, on_all_ranks
+from ..facts.record import Facts
 from ..fields.hints import Hints
 from ..fields.unknowns import Unknowns
 from ..krylov.records import Ending, Step
 from ..notes import Cause, Note
-from ..petsc import compat, vectors
+from ..partition.policy import can_reorder
+from ..petsc import compat, pcs, vectors
 from ..petsc.residuals import Residuals
+from ..precond.base import Recipe
+from ..precond.builtin import options_read, recipe_of_pc
 from ..precond.multilevel.multigrid import Multigrid
 from ..precond.schur.schur import BlockPreconditioner
+from ..recipes.building import versioned
 from . import estimate
 from .configuration import Arguments, configure
 from .history import History
 from .hooks import Hooks, Snapshot
-from .operator import Operator
+from .operator import Operator, Reorder
 from .result import Result
 
 
@@ -44,7 +48,8 @@ class Driver:
         self,
         A: PETSc.Mat,
         *,
-        pc: str = "auto",
+        pc: str | Recipe = "auto",
+        exclude: Any = None,
         rtol: float | None = None,
         atol: float = 0.0,
         max_it: int = 10000,
@@ -62,10 +67,11 @@ class Driver:
         self._hints = hints if hints and hints.given else None
         try:
             self._ksp.setOperators(A)
-            arguments = Arguments(pc, rtol, atol, max_it, settings)
+            arguments = Arguments(pc, rtol, atol, max_it, settings, exclude)
             self.configuration = configure(self._ksp, arguments, owns_options)
             self._context = self._ksp.getPythonContext()
             self._take_hints()
+            self._reorder = self._when_to_reorder()
         except BaseException:
             self.destroy()
             raise
@@ -124,22 +130,32 @@ class Driver:
                 result = estimate.from_correction(result, self._ksp, final, self.operator)
         return dataclasses.replace(result, seconds=time.perf_counter() - began)
 
+    def _when_to_reorder(self) -> Reorder:
+        """Where it can, it takes over the reordering at a recipe's root, so that A gains too."""
+        if self._hints or self.configuration.scales_diagonal:
+            return Reorder.NEVER
+        selector = self._selector
+        recipe = selector.settings.recipe if selector else None
+        if not (selector and recipe):
+            # Any other preconditioner is one that the user has chosen for the rows as they are.
+            may_reorder = self.configuration.pc in ("auto", "multilevel")
+            return Reorder.WHERE_IT_PAYS if may_reorder else Reorder.NEVER
+        if recipe["type"] != "reordered" or not can_reorder(self.operator.A):
+            return Reorder.NEVER
+        selector.configure(selector.settings._replace(recipe=recipe["solver"]))
+        return Reorder.ALWAYS
+
     def _set_up(self, hooks: Hooks, resumed_pc: str, solves: int) -> None:
         pc = self.configuration.pc
-        # Any other preconditioner is one that the user has chosen for the rows as they are.
-        may_reorder = pc in ("auto", "multilevel")
-        tied_to_order = self._hints or self.configuration.scales_diagonal
-        self.operator.hand_to(self._ksp, may_reorder and not tied_to_order)
-        if selector := self._selector:
-            selector.sequence.known = solves
-            selector.announce, selector.seconds_left = hooks.setting_up, hooks.seconds_left
-            selector.resumed, selector.owes_step = resumed_pc, False
-        # A block can fail on one rank. SOR would do so only in the solve, and leave the rest.
-        if pc in ("sor", "eisenstat") and Structure(self.operator.A).zeros:
+        self.operator.hand_to(self._ksp, self._reorder)
+        selector = self._selector
+        if selector:
+            selector.expect(Caller(solves, resumed_pc, hooks.setting_up, hooks.seconds_left))
+        if pc in pcs.NEED_DIAGONAL and Facts(self.operator.A).zeros:
             raise InputError(f"the set-up with {pc} failed: the diagonal has zeros")
         with nullcontext() if selector else hooks.setting_up(pc):
             for step in (self._ksp.setUp, self._ksp.setUpOnBlocks):
-                with on_all_ranks(self._ksp.getComm().tompi4py()):
+                with on_all_ranks(self._ksp.getComm().tompi4py()):  # a block can fail on one
                     try:
                         step()
                     except PETSc.Error as error:
@@ -222,7 +238,7 @@ class Driver:
         hints = [] if (why_not or "").startswith(diagnosis.SINGULAR) else notes_on_hints(ours)
         self.notes = [
             *self.configuration.overrides,
-            *(selector.remarks if selector else []),
+            *(selector.notes if selector else []),
             *self.notes,
             *check.notes(converged),
             *hints,
@@ -256,8 +272,18 @@ class Driver:
             fields=fields[0] if fields else [],
             pc_tree=ours.tree() if ours else {"name": self.configuration.pc, "parts": []},
             diagnosis=why_not,
+            recipe=self._recipe(),
+            trials=selector.trials if selector else [],
         )
         return result, final
+
+    def _recipe(self) -> Recipe | None:
+        pc = self._ksp.getPC()
+        ours = PythonPC.preconditioner_of(pc)
+        recipe = ours.recipe() if ours else recipe_of_pc(self._chosen, options_read(None, pc))
+        if recipe and self.operator.order:
+            recipe = {"type": "reordered", "solver": recipe}
+        return versioned(recipe) if recipe else None
 
     def _take_hints(self) -> None:
         """They are for the rows in the user's order. A PC of PETSc's has no use for them."""
@@ -275,9 +301,9 @@ class Driver:
         return self._context._engine
 
     @property
-    def _selector(self) -> Selector | None:
+    def _selector(self) -> Runner | None:
         ours = PythonPC.preconditioner_of(self._ksp.getPC())
-        return ours if isinstance(ours, Selector) else None
+        return ours if isinstance(ours, Runner) else None
 
     @property
     def _is_monotone(self) -> bool:
@@ -286,10 +312,10 @@ class Driver:
     @property
     def _chosen(self) -> str:
         """The preconditioner in use, as `--pc` spells it."""
-        asked = self.configuration.pc
-        if asked in ("direct", "lu") or not (selector := self._selector):
+        asked, selector = self.configuration.pc, self._selector
+        if not selector or (asked in ("direct", "lu") and not selector.settings.recipe):
             return asked
-        return selector.current.name if selector.current else "none"
+        return selector.choice or "none"
 
     def _save(self, hooks: Hooks, error_estimate: float | None = None) -> None:
         if hooks.saves:

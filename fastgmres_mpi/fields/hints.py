@@ -15,7 +15,7 @@ from ..sparse.halo import Routes
 from .declared import MOST_FIELDS, Declared
 
 # A gradient that was made by interpolation stores errors of up to this share in place of zeros.
-_ROUNDING = 1e-12
+_STORED_ZERO = 1e-12
 
 
 class Hints(NamedTuple):
@@ -155,7 +155,7 @@ def _sparse(gradient: Any) -> Any:
     G = sp.csr_matrix(gradient, copy=True)
     G = sp.csr_matrix((_numbers(G.data, "gradient").astype(float), G.indices, G.indptr), G.shape)
     G.sum_duplicates()
-    G.data[np.abs(G.data) < _ROUNDING * np.abs(G.data).max(initial=0)] = 0
+    G.data[np.abs(G.data) < _STORED_ZERO * np.abs(G.data).max(initial=0)] = 0
     G.eliminate_zeros()
     return G
 

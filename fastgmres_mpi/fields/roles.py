@@ -14,7 +14,7 @@ from ..sparse.rows import Rows, spread
 from .couplings import Couplings
 
 # A row is dense if it has this many times the root of n entries, and this many times the mean.
-_DENSE, _MOST_DENSE = (3, 20), 32
+_DENSE, _MOST_DENSE = (3, 5), 32
 # A zero on the diagonal is taken for this share of its row, so that its couplings are huge.
 _TINY = 1e-60
 # The rows of a sample on each rank, and the share of them that make a search worthwhile.
@@ -142,8 +142,13 @@ def dense_rows(rows: Rows, comm: Any) -> NDArray:
     """Collective. Return a mask. If there are many, none is special."""
     lengths, n = np.diff(rows.own.starts) + np.diff(rows.ghost.starts), int(rows.ranges[-1])
     mean = totals(comm, lengths.sum())[0] / max(n, 1)
-    dense = lengths > max(_DENSE[0] * n**0.5, _DENSE[1] * mean)
+    dense = is_dense(lengths, n, mean)
     return dense & (totals(comm, dense.sum())[0] <= _MOST_DENSE)
+
+
+def is_dense(lengths: NDArray, n: int, mean: float) -> NDArray:
+    """Return a mask, from the nonzeros in some rows or columns of a matrix with n rows."""
+    return lengths > max(_DENSE[0] * n**0.5, _DENSE[1] * mean)
 
 
 def _inverse(rows: Rows, diagonal: NDArray) -> NDArray:

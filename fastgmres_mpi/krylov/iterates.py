@@ -17,7 +17,7 @@ GAP = 2
 _SAME = 1.01
 # A singular system drives x far along a null vector, for no gain. Once x has been seen to grow by
 # the first factor, the smaller of two iterates wins if their residuals are within the second.
-_LARGER, _ALIKE = 4, 1.05
+_LARGER, _RESIDUAL_GROWTH = 4, 1.05
 # A gain must be this many times the rounding error in the true residual norm.
 _MARGIN = 10
 # Luck can't explain a norm this far below the best, or below the first. Near the attainable
@@ -209,7 +209,11 @@ class Iterates:
         """Keep `trial` if it is better than `best`."""
         best = self.best_norm
         better = norm < best and (norm <= tol or is_gain(norm, expected, best, self._first))
-        if self.singular and tol < norm <= self._first and best / _ALIKE < norm < best * _ALIKE:
+        if (
+            self.singular
+            and tol < norm <= self._first
+            and best / _RESIDUAL_GROWTH < norm < best * _RESIDUAL_GROWTH
+        ):
             new, old = self._reducer.norm(self.trial), self._reducer.norm(self.best)
             better = _LARGER * new < old or (better and not new > _LARGER * old > 0)
         if better:

@@ -81,8 +81,8 @@ class Iteration:
     def run(self) -> Diagnosis:
         """Take outer steps up to the next true residual check."""
         iterates, reducer = self.iterates, self._reducer
-        owed = self.selector and self.selector.owes_step and not self.progress.steps
-        if ending := self._ending(stop=reducer.stop and not owed):
+        must_step = self.selector and self.selector.is_unapplied and not self.progress.steps
+        if ending := self._ending(stop=reducer.stop and not must_step):
             return Diagnosis(ending)
         if reducer.save and self._count:
             self._observer.save()
@@ -120,7 +120,7 @@ class Iteration:
 
     def _outlook(self) -> dict[str, Any]:
         """Judge the rate of convergence, if there is another preconditioner to turn to."""
-        progress, selector, exact = self.progress, self.selector, self._system.exact
+        progress, selector, exact = self.progress, self.selector, self._system.pc_inverts
         if not (selector and selector.may_switch):
             return {}
         to_go = progress.to_go(self.tol)

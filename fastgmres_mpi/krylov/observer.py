@@ -43,10 +43,13 @@ class Observer(Protocol):
 class Selector(Protocol):
     """A preconditioner that chooses among others."""
 
-    singular: bool
-    """Whether a factorisation has shown that A is singular."""
-    owes_step: bool
-    """Whether a long set-up has just ended, so that a request to stop must wait for one step."""
+    @property
+    def singular(self) -> bool:
+        """Whether a factorisation has shown that A is singular."""
+
+    @property
+    def is_unapplied(self) -> bool:
+        """Whether a long set-up has just ended, so that a request to stop must wait for a step."""
 
     @property
     def failure(self) -> Ending | None:

@@ -47,7 +47,7 @@ class System(Protocol):
     """Whether L A R is itself a solver or a user's model. `entries` may then be a guess."""
     strong: bool
     """Whether the preconditioner is known to finish most solves in a few dozen applications."""
-    exact: bool
+    pc_inverts: bool
     """Whether the preconditioner is known to be a factorisation of A itself."""
     linear: bool | None
     """Whether L A R is linear once R may not vary. None if that must be measured."""

@@ -29,6 +29,7 @@ def partition(rows: Rows, routes: Routes) -> tuple[NDArray, float]:
     """Collective. Return a rank for each row, and the share of entries that it would cut."""
     comm, n = routes.comm, len(rows.own)
     count = int(np.clip(rows.ranges[-1] // _CLUSTER_ROWS, *np.multiply(_CLUSTERS, comm.size)))
+    count = min(count, int(rows.ranges[-1]))
     rng = np.random.default_rng(comm.rank)
     first, end = count * rows.ranges[comm.rank : comm.rank + 2] // rows.ranges[-1]
     labels = np.full(n, -1, np.int32)

@@ -3,8 +3,8 @@
 from petsc4py import PETSc
 
 from .. import native
+from ..facts.record import Facts
 from ..fields.roles import Role
-from ..fields.unknowns import Unknowns
 from ..machine import memory
 from ..machine.collectives import anywhere, totals
 from ..machine.comms import private
@@ -12,7 +12,6 @@ from ..machine.node import ranks_on_node
 from ..notes import Cause, Note
 from ..petsc.events import events
 from ..petsc.rows import indexable, local_rows
-from ..precond.multilevel.blocks import block_size
 from ..sparse.halo import Routes
 from .parts import partition
 from .reordering import Reordering
@@ -31,8 +30,7 @@ def reordered(A: PETSc.Mat) -> tuple[Reordering, Note] | None:
     comm, size = A.getComm().tompi4py(), A.getSize()[0]
     if A.getType() != "mpiaij" or size < max(_LEAST_ROWS[0], _LEAST_ROWS[1] * comm.size):
         return None
-    square = A.getOwnershipRange() == A.getOwnershipRangeColumn()
-    if comm.size == 1 or anywhere(comm, not (native.compiled and square and indexable(A))):
+    if comm.size == 1 or not can_reorder(A):
         return None
     with local_rows(A) as rows:
         own, between = totals(comm, len(rows.own.values) - len(rows.own), len(rows.ghost.values))
@@ -43,18 +41,35 @@ def reordered(A: PETSc.Mat) -> tuple[Reordering, Note] | None:
         full = needed > memory.available_bytes(ranks_on_node(comm))
         if anywhere(comm, full or not rows.own.diagonal().all()):
             return None
-        if _has_square_blocks(Unknowns(A)):
+        facts = Facts(A)
+        if _has_square_blocks(facts):
             return None
         with events()["Reorder"]:
             halo = Routes(private(comm), rows.ghosts, rows.ranges)
             parts, new_cut = partition(rows, halo)
             if new_cut > _BETTER * cut:
                 return None
-            block = A.getBlockSize() if A.getBlockSize() > 1 else block_size(rows, comm)
-            return Reordering(A, rows, halo, parts, block), Note(Cause.REORDERED, (cut, new_cut))
+            order = Reordering(A, rows, halo, parts, facts.block_size)
+            return order, Note(Cause.REORDERED, (cut, new_cut))
 
 
-def _has_square_blocks(known: Unknowns) -> bool:
+def can_reorder(A: PETSc.Mat) -> bool:
+    """Collective."""
+    if A.getType() not in ("seqaij", "mpiaij") or not A.getSize()[0]:
+        return False
+    square = A.getOwnershipRange() == A.getOwnershipRangeColumn()
+    return not anywhere(A.getComm().tompi4py(), not (native.compiled and square and indexable(A)))
+
+
+def reordering(A: PETSc.Mat, block_size: int) -> Reordering:
+    """Collective. Reorder an AIJ matrix, whether or not that seems to pay."""
+    with events()["Reorder"], local_rows(A) as rows:
+        halo = Routes(private(A.getComm().tompi4py()), rows.ghosts, rows.ranges)
+        return Reordering(A, rows, halo, partition(rows, halo)[0], block_size)
+
+
+def _has_square_blocks(facts: Facts) -> bool:
     """Two such fields are matched by their order, and their preconditioner deals them out."""
+    known = facts.unknowns
     clear = known.may_be_coupled and known.splitting.clear
     return clear and known.counts[Role.PRIMAL] == known.counts[Role.DUAL]

@@ -42,15 +42,20 @@ def diagonal_of(A: PETSc.Mat) -> NDArray:
         return vectors.local(own(A.getDiagonal()))
 
 
-def times(A: PETSc.Mat, x: NDArray | float, transposed: bool = False) -> NDArray:
-    """Return this rank's entries of A x or A^T x, from its entries of x."""
+def times(
+    A: PETSc.Mat, x: NDArray | float, transposed: bool = False, like: PETSc.Vec | None = None
+) -> NDArray:
+    """Return this rank's entries of A x or A^T x, from its entries of x.
+
+    A duplicate takes no collective, as a new vector does. So `like` may be one with the rows of A.
+    """
     with Owner() as own:
-        v = own(A.createVecLeft() if transposed else A.createVecRight())
-        other = A.createVecRight if transposed else A.createVecLeft
+        left = own(like.duplicate() if like else A.createVecLeft())
         square = np.array_equal(A.getOwnershipRanges(), A.getOwnershipRangesColumn())
-        w = own(v.duplicate() if square else other())  # a duplicate takes no collective
+        right = own(left.duplicate() if square else A.createVecRight())
+        v, w = (left, right) if transposed else (right, left)
         v.getArray()[:] = x
-        A.multTranspose(v, w) if transposed else A.mult(v, w)
+        (A.multTranspose if transposed else A.mult)(v, w)
         return vectors.local(w)
 
 

@@ -2,6 +2,7 @@
 
 import ctypes
 from ctypes import byref, c_void_p
+from functools import cache
 
 from petsc4py import PETSc
 
@@ -11,6 +12,8 @@ from .compat import call
 from .rows import ASSEMBLED, nonzeros
 
 FACTORED = "ilu", "icc", "sor"
+NEED_DIAGONAL = "sor", "eisenstat"
+"""These meet a zero on it only in the solve, and on one rank, which leaves the rest waiting."""
 _PYTHON_TYPES = {
     "auto": "Auto",
     "direct": "pc.Direct",
@@ -32,6 +35,19 @@ def select(pc: PETSc.PC, name: str) -> None:
             f"there is no preconditioner {name!r}: "
             "use auto, none, ilu, multilevel, schur, direct or another PETSc PC type"
         ) from None
+
+
+@cache
+def is_petscs(name: str) -> bool:
+    """Return whether this PETSc has a PC type of that name."""
+    pc = PETSc.PC().create(PETSc.COMM_SELF)
+    try:
+        pc.setType(name)
+    except PETSc.Error:
+        return False
+    finally:
+        pc.destroy()
+    return True
 
 
 def inner_pc(pc: PETSc.PC) -> PETSc.PC | None:

@@ -27,6 +27,11 @@ def nonzeros(A: PETSc.Mat) -> float:
     return A.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
 
 
+def is_readable(A: PETSc.Mat) -> bool:
+    """Return whether it stores its entries, and so can be converted to AIJ."""
+    return A.getType() in ASSEMBLED or A.getType().endswith(("aij", "dense"))
+
+
 def indexable(A: PETSc.Mat) -> bool:
     """Whether this rank's share fits the packed streams, which 32-bit integers index."""
     return nonzeros(A) < 2**29

@@ -4,126 +4,130 @@ A smoother can't reduce gradients, nor smooth vector fields. Each of those has a
 multigrid of its own: on G^T A G for the discrete gradient G, and on Pi^T A Pi for each direction.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..fields.unknowns import Unknowns
+from ..errors import InputError
+from ..facts.record import Facts
 from ..petsc import algebra
 from ..petsc.algebra import Owner
 from ..petsc.events import events
-from ..petsc.rows import as_aij
-from .base import Preconditioner
-from .multilevel.multigrid import Multigrid, Relaxation, check, check_finite
+from .base import Maker, Preconditioner, Recipe, recipe_of
+from .combinators.coarse import CoarseCorrection, Space
+from .combinators.sums import Product, Sum
+from .multilevel.multigrid import Multigrid, Relaxation
+from .requirements import require_finite, require_rows
 
+AXES = "x", "y", "z"
 # Where there is no mass term, G^T A G is rounding error. This share of the diagonal entries that it
 # was summed from is added, to outweigh that.
 _SHIFT = 1e-12
 
 
-class AuxiliarySpace(Preconditioner):
-    """It needs `unknowns` with a gradient. Without coordinates, only gradients are corrected."""
+class Gradients(Space):
+    """The gradients of nodal functions, without the fixed edges."""
+
+    symbol = "G"
+
+    def parameters(self) -> dict[str, Any]:
+        return {"space": "gradients"}
+
+    def basis(self, A: PETSc.Mat, facts: Facts) -> PETSc.Mat:
+        edges = _Edges(A, facts)
+        return edges.matrix(edges.values)
+
+    def shifts(self, A: PETSc.Mat, T: PETSc.Mat) -> NDArray:
+        starts, columns, values = T.getValuesCSR()
+        with Owner() as own:
+            csr = starts, columns, values**2
+            squares = own(PETSc.Mat().createAIJ(T.getSizes(), csr=csr, comm=T.comm))
+            return _SHIFT * algebra.times(squares, algebra.diagonal_of(A), transposed=True)
+
+
+class NodalVectors(Space):
+    """The nodal vector fields along one axis, interpolated to the edges."""
+
+    def __init__(self, axis: str) -> None:
+        self._axis = axis
+        self.symbol = f"Pi_{axis}"
+
+    def parameters(self) -> dict[str, Any]:
+        return {"space": f"vectors_{self._axis}"}
+
+    def basis(self, A: PETSc.Mat, facts: Facts) -> PETSc.Mat:
+        edges = _Edges(A, facts)
+        points, axis = facts.unknowns.points, AXES.index(self._axis)
+        if not points or axis >= points.dimension:
+            raise InputError(f"the space vectors_{self._axis} needs coordinates along that axis")
+        x = points.at(edges.columns)[:, axis]
+        weights = edges.values**2
+        total = np.bincount(edges.rows, weights)
+        middle = np.bincount(edges.rows, weights * x) / np.where(total > 0, total, 1)
+        # Pi u = G (x u) - x G u interpolates u grad x, with x taken at the edge's middle.
+        return edges.matrix(edges.values * (x - middle[edges.rows]))
+
+
+class AuxiliarySpace(Product):
+    """The sum of the coarse corrections, and then the smoother.
+
+    Without coordinates, only gradients are corrected.
+    """
 
     title = "auxiliary space"
     peak_bytes = 70, 550
 
-    def __init__(self) -> None:
-        self._own, self._values = Owner(), Owner()
+    def __init__(self, smoother: Maker = Relaxation, nodal: Maker = Multigrid) -> None:
+        super().__init__([])
+        self._smoother, self._nodal = smoother, nodal
 
     def set_up(self, P: PETSc.Mat) -> None:
-        assert self.unknowns
-        check(P)
-        check_finite(P)
-        with events()["AuxSetUp"]:
-            self._transfers, self._sizes = self._make_transfers(P, self.unknowns)
-            self._nodal = [self._own(self._sizes.createVecRight()) for _ in range(2)]
-            self._edges = [self._own(P.createVecRight()) for _ in range(2)]
-            subjects = ["A", *(f"{T}^T A {T}" for T in ("G", "Pi_x", "Pi_y", "Pi_z"))]
-            self.adopt([Relaxation(), *(Multigrid() for _ in self._transfers)], subjects)
-            self.children[0].set_up(P)
-            self._project(P, refresh=False)
+        require_rows(P)
+        points = self.facts.unknowns.points if self.facts else None
+        axes = AXES[: 2 if points.flat else points.dimension] if points else ()
+        spaces = Gradients(), *map(NodalVectors, axes)
+        corrections = [partial(CoarseCorrection, space, self._nodal) for space in spaces]
+        self._corrections = partial(Sum, corrections)
+        super().set_up(P)
 
-    def refresh(self, P: PETSc.Mat) -> None:
-        check_finite(P)
-        with events()["AuxSetUp"]:
-            self.children[0].refresh(P)
-            self._project(P, refresh=True)
-
-    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, transposed=False)
-
-    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._apply(x, y, transposed=True)
-
-    def free(self) -> None:
-        super().free()
-        self._values.free()
-        self._own.free()
-        self.children = ()
+    def recipe(self) -> Recipe:
+        return recipe_of("auxiliary_space", smoother=self._smoother(), nodal=self._nodal())
 
     @property
-    def cost(self) -> float:
-        """The smoother's entries count again, for the residual."""
-        return sum(child.cost or 0 for child in (*self.children[:1], *self.children))
+    def shown_parts(self) -> Sequence[Preconditioner]:
+        if not self.children:
+            return ()
+        corrections, smoother = self.children
+        return [smoother, *(correction.children[0] for correction in corrections.children)]
 
-    def _apply(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
-        smoother, (r, z) = self.children[0], self._edges
-        smooth = smoother.apply_transpose if transposed else smoother.apply
-        correct = partial(self._correct, transposed=transposed)
-        stages: list[Callable] = [smooth, correct, smooth]
-        first, *rest = stages if self.usage.symmetric else stages[:2] if transposed else stages[1:]
-        first(x, y)
-        for stage in rest:
-            self._A.multTranspose(y, r) if transposed else self._A.mult(y, r)
-            r.aypx(-1, x)
-            stage(r, z)
-            y.axpy(1, z)
+    def _build(self, P: PETSc.Mat) -> None:
+        require_finite(P)
+        with events()["AuxSetUp"]:
+            super()._build(P)
 
-    def _correct(self, r: PETSc.Vec, z: PETSc.Vec, transposed: bool) -> None:
-        v, w = self._nodal
-        z.zeroEntries()
-        for T, M in zip(self._transfers, self.children[1:], strict=True):
-            T.multTranspose(r, v)
-            M.apply_transpose(v, w) if transposed else M.apply(v, w)
-            T.multAdd(w, z, z)
-
-    def _project(self, P: PETSc.Mat, refresh: bool) -> None:
-        """It keeps a copy of P in double precision, as gradients need their residuals exactly."""
-        self._values.free()
-        self._A = self._values(A.copy() if (A := as_aij(P)) is P else A)
-        sums = algebra.times(self._sizes, algebra.diagonal_of(self._A), transposed=True)
-        for T, M in zip(self._transfers, self.children[1:], strict=True):
-            with Owner() as own:
-                nodal = own(self._A.ptap(T))
-                shifts = _SHIFT * sums * (T is self._transfers[0])
-                shifts += algebra.diagonal_of(nodal) + shifts == 0  # a vertex may have no free edge
-                nodal = own(algebra.plus_diagonal(nodal, shifts))
-                M.refresh(nodal) if refresh else M.set_up(nodal)
-
-    def _make_transfers(self, P: PETSc.Mat, known: Unknowns) -> tuple[list[PETSc.Mat], PETSc.Mat]:
-        """Return G and each Pi, without the fixed edges, and the squares of G's entries."""
-        G = known.gradient
-        starts, columns = (array.astype(PETSc.IntType) for array in (G.indptr, G.indices))
-        edge = np.repeat(np.arange(G.shape[0]), np.diff(starts))
-        values = G.data * ~algebra.uncoupled(P)[edge]
-        sizes = P.getSizes()[0], (known.own_vertices, G.shape[1])
-
-        def matrix(entries: NDArray) -> PETSc.Mat:
-            csr = starts, columns, entries.astype(PETSc.ScalarType)
-            return self._own(PETSc.Mat().createAIJ(sizes, csr=csr, comm=P.comm))
-
-        transfers, weights = [matrix(values)], values**2
-        if points := known.points:
-            total = np.bincount(edge, weights)
-            for x in points.at(columns).T[: 2 if points.flat else None]:
-                # Pi u = G (x u) - x G u interpolates u grad x, with x taken at the edge's middle.
-                middle = np.bincount(edge, weights * x) / np.where(total > 0, total, 1)
-                transfers.append(matrix(values * (x - middle[edge])))
-        return transfers, matrix(weights)
+    def _add_factors(self, A: PETSc.Mat) -> None:
+        self._part(self._corrections, A)
+        self._part(self._smoother, A, "A", self.facts)
 
 
-def multigrid_for(curl_curl: bool) -> Preconditioner:
-    return AuxiliarySpace() if curl_curl else Multigrid()
+class _Edges:
+    """Collective. This rank's entries of the discrete gradient, with zeros for the fixed edges."""
+
+    def __init__(self, A: PETSc.Mat, facts: Facts) -> None:
+        G = facts.unknowns.gradient
+        if G is None:
+            raise InputError("the recipe is for edge elements, and needs the hint gradient")
+        self._starts = G.indptr.astype(PETSc.IntType)
+        self.columns = G.indices.astype(PETSc.IntType)
+        self.rows = np.repeat(np.arange(G.shape[0]), np.diff(self._starts))
+        self.values = G.data * ~algebra.uncoupled(A)[self.rows]
+        self._sizes = A.getSizes()[0], (facts.unknowns.own_vertices, G.shape[1])
+        self._comm = A.comm
+
+    def matrix(self, entries: NDArray) -> PETSc.Mat:
+        csr = self._starts, self.columns, entries.astype(PETSc.ScalarType)
+        return PETSc.Mat().createAIJ(self._sizes, csr=csr, comm=self._comm)

@@ -1,13 +1,16 @@
 """The interface of every preconditioner."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
-from ..fields.unknowns import Unknowns
+from ..facts.record import Facts
 from ..notes import Cause, Note
+
+Recipe = dict[str, Any]
+"""A tree of plain data, which `recipes.registry.build` makes into a preconditioner."""
 
 
 class Unfit(Exception):
@@ -34,7 +37,7 @@ class Preconditioner(ABC):
     """M^-1 for a matrix P, which it reads only in `set_up` and `refresh`.
 
     Every method is collective. A composite preconditioner lists its parts in `children`, and its
-    properties then follow from theirs.
+    properties then follow from theirs. Making one costs nothing until it is set up.
     """
 
     title = "composite"
@@ -44,8 +47,8 @@ class Preconditioner(ABC):
     usage = Usage()
     peak_bytes: tuple[float, float] = 0, 0
     """A bound on the memory of a set-up and a short solve, for each nonzero and each row of P."""
-    unknowns: Unknowns | None = None
-    """What is known of P beyond its entries. It is set before `set_up`, if at all."""
+    facts: Facts | None = None
+    """Of P. Its owner sets them before `set_up`, if it has them."""
 
     @abstractmethod
     def set_up(self, P: PETSc.Mat) -> None:
@@ -64,17 +67,19 @@ class Preconditioner(ABC):
         """y = M^-T x"""
         raise Unfit(Cause.NO_TRANSPOSE)
 
+    def solve(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
+        if transposed:
+            self.apply_transpose(x, y)
+        else:
+            self.apply(x, y)
+
+    def recipe(self) -> Recipe | None:
+        """Return what builds it again, with all that its set-up has decided."""
+        return None
+
     def free(self) -> None:
         for child in self.children:
             child.free()
-
-    def adopt(self, children: Sequence["Preconditioner"], subjects: Sequence[str] = ()) -> None:
-        """Free its parts, and take these in their place."""
-        Preconditioner.free(self)
-        self.children = children
-        for child, subject in zip(children, subjects, strict=False):
-            child.subject = subject
-        self.set_usage(self.usage)
 
     def begin_solve(self) -> None:
         for child in self.children:
@@ -93,8 +98,8 @@ class Preconditioner(ABC):
 
     @property
     def symmetric(self) -> bool:
-        """Whether it is Hermitian if P is, when its usage asks for that."""
-        return all(child.symmetric for child in self.children)
+        """Whether it keeps the symmetry of P, given that its parts do and its usage asks for it."""
+        return True
 
     @property
     def strong(self) -> bool:
@@ -102,8 +107,8 @@ class Preconditioner(ABC):
         return any(child.strong for child in self.children)
 
     @property
-    def exact(self) -> bool:
-        """Whether it is the inverse of P, but for rounding."""
+    def is_inverse(self) -> bool:
+        """Whether it is the inverse of P as that is now, but for rounding."""
         return False
 
     @property
@@ -137,6 +142,11 @@ class Preconditioner(ABC):
         """The PC of PETSc's own that it amounts to, if any. Such a one may be packed."""
         return None
 
+    @property
+    def shown_parts(self) -> Sequence["Preconditioner"]:
+        """Those that a view lists. A named method leaves out the combinators that it is made of."""
+        return self.children
+
     def describe(self) -> list[str]:
         """Return its own lines for `-ksp_view`."""
         return []
@@ -144,10 +154,26 @@ class Preconditioner(ABC):
     def tree(self) -> dict[str, Any]:
         """Return it and its parts, as a report shows them."""
         own: dict[str, Any] = {"name": self.title} | ({"on": self.subject} if self.subject else {})
-        return own | {"parts": [child.tree() for child in self.children]}
+        return own | {"parts": [part.tree() for part in self.shown_parts]}
 
     def walk(self, depth: int = 0) -> Iterator[tuple[int, "Preconditioner"]]:
-        """Yield it and all its descendants, each with its depth."""
+        """Yield it and all the descendants that are shown, each with its depth."""
         yield depth, self
-        for child in self.children:
-            yield from child.walk(depth + 1)
+        for part in self.shown_parts:
+            yield from part.walk(depth + 1)
+
+
+Maker = Callable[[], Preconditioner]
+"""Makes a new preconditioner. A composite is given its parts in this form."""
+
+
+def recipe_of(kind: str, **values: Any) -> Recipe:
+    """Return a recipe without the values that are None. A part may be a preconditioner."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, list):
+            return [plain(item) for item in value]
+        return value.recipe() if isinstance(value, Preconditioner) else value
+
+    given = {name: plain(value) for name, value in values.items() if value is not None}
+    return {"type": kind} | given

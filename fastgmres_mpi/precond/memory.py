@@ -8,7 +8,7 @@ from ..machine import memory
 from ..machine.collectives import maxima, minimum
 from ..machine.node import ranks_on_node
 from ..notes import Cause
-from ..petsc.rows import nonzeros
+from ..petsc.rows import ASSEMBLED, nonzeros
 from .base import Preconditioner, Unfit
 
 # The share of the free memory that a set-up may take.
@@ -27,6 +27,8 @@ def need(nbytes: float, comm: Any) -> None:
 
 def need_peak_of(M: Preconditioner, P: PETSc.Mat) -> None:
     """The rank with the largest share of P decides."""
+    if not any(M.peak_bytes) or P.getType() not in ASSEMBLED:
+        return
     comm = P.getComm().tompi4py()
     for_each_nonzero, for_each_row = M.peak_bytes
     (nbytes,) = maxima(comm, for_each_nonzero * nonzeros(P) + for_each_row * P.getLocalSize()[0])

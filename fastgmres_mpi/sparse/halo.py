@@ -102,8 +102,10 @@ class Routes:
 class Halo(Routes):
     """The routes of a matrix's product, ready for the C code."""
 
-    def __init__(self, comm: Any, ghosts: NDArray, ranges: NDArray, dtype: np.dtype) -> None:
-        super().__init__(comm, ghosts, ranges)
+    def __init__(
+        self, comm: Any, ghosts: NDArray, ranges: NDArray, dtype: np.dtype, needed: bool = True
+    ) -> None:
+        super().__init__(comm, ghosts, ranges, needed)
         inbox, outbox = block(1, self.count, dtype)[0], np.zeros(len(self.send_rows), dtype)
         self._messages = [Messages(comm, self.to_users(outbox), self.to_owners(inbox))]
         self.exchange = Exchange(self.send_rows, outbox, inbox, self._messages[0].struct)

@@ -69,8 +69,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--pc",
         default="auto",
-        help="none, ilu (on each rank's block), multilevel, schur, direct, any PETSc type, or auto "
-        "(the default), which chooses among them",
+        help="none, ilu (on each rank's block), multilevel, schur, direct, any PETSc type, "
+        "a recipe in FILE.json, or auto (the default), which chooses among them",
     )
 
     add = parser.add_argument_group("output").add_argument

@@ -20,6 +20,7 @@ from ...io import atomic
 from ...io.checkpoint import Checkpoint, State
 from ...io.reading import read_coordinates, read_gradient
 from ...petsc import assembly
+from ...recipes import files
 from .. import launcher, system
 from ..console import Exit, complain, counted, say
 from ..outputs import alone_on_stdout, refuse_overwriting
@@ -39,6 +40,7 @@ class Job:
     def __init__(self, args: argparse.Namespace, comm: Any, signals: StopSignals) -> None:
         self.args, self.comm, self.signals = args, comm, signals
         self._check_outputs()
+        self.pc = files.read(args.pc, comm) if _is_recipe(args.pc) else args.pc
         self.system = system.load(
             args.matrix, comm, variable=args.variable, petsc_scalar=args.petsc_scalar
         )
@@ -69,10 +71,11 @@ class Job:
     def run(self) -> Exit:
         args = self.args
         # `auto` finds out for itself whether recycling pays.
-        recycle = {"recycle": True} if self.b.shape[1] > 1 and args.pc != "auto" else {}
+        is_auto = args.pc == "auto" or _is_recipe(args.pc)
+        recycle = {"recycle": True} if self.b.shape[1] > 1 and not is_auto else {}
         rtol = None if self.state.error_estimates else self.state.rtol
         tolerances: dict[str, Any] = {"rtol": rtol, "atol": self.state.atol}
-        driver = Driver(self.A, pc=args.pc, hints=self.hints, **tolerances, **recycle)
+        driver = Driver(self.A, pc=self.pc, hints=self.hints, **tolerances, **recycle)
         aims_at_error = driver.configuration.aims_at_error
         self.state = replace(
             self.state,
@@ -100,6 +103,7 @@ class Job:
     def _check_outputs(self) -> None:
         args = self.args
         inputs = [("MATRIX", args.matrix), *((f"--{name}", vars(args)[name]) for name in _INPUTS)]
+        inputs.append(("--pc", args.pc if _is_recipe(args.pc) else None))
         outputs = [(f"--{name}", getattr(args, name)) for name in _OUTPUTS]
         with on_all_ranks(self.comm):
             refuse_overwriting(inputs, outputs, args.petsc_options)
@@ -267,6 +271,11 @@ class Job:
         if status != Exit.OK:
             self._say("hint", self._advice[results.index(worst(results))])
         return status
+
+
+def _is_recipe(pc: str) -> bool:
+    """No name of a preconditioner has a dot or a slash."""
+    return "." in pc or "/" in pc
 
 
 def _named(source: str, convert: Any, *arguments: Any) -> Any:

@@ -42,6 +42,7 @@ def _keys(result: Result) -> dict[str, Any]:
     keys = ["converged", "reason", "relative_residual", *SUMMED]
     keys += ["backward_error", "error_estimate", "diagnosis"]
     keys += ["pc", "pc_notes", "pc_tree", "settings", "history", "history_corrected", "steps"]
+    keys += ["recipe", "trials"]
     keys += [key for key in ("fields", "levels") if getattr(result, key)]
     if result.ritz_values is not None:
         keys.append("ritz_values")

@@ -28,8 +28,8 @@ _GROWTH, _SHRINKAGE = 1.2, 0.8
 # A fitted basis that reaches this share of the longest length has little to gain from a new fit.
 _LONG_ENOUGH = 0.7
 
-# A product's error up to _ROUNDING is no noise. Above it, cond times the error stays below this.
-_ROUNDING, _CLEAR_OF_NOISE = 1e-12, 0.3
+# A product's error up to _NOISE_FLOOR is no noise. Above it, cond times the error stays below this.
+_NOISE_FLOOR, _CLEAR_OF_NOISE = 1e-12, 0.3
 # About 1 / eps: a single-precision basis holds nothing beyond it.
 _SINGLE_COND_LIMIT = 1e7
 # The sketch errs too, so a true residual may be this many times the expected one. An error up to
@@ -79,7 +79,7 @@ class Adaptive(Strategy):
 
     def allow_for(self, noise: float) -> None:
         """Lower the condition limit to suit this relative error of an exact product."""
-        self._noise = noise if noise > _ROUNDING else 0.0
+        self._noise = noise if noise > _NOISE_FLOOR else 0.0
 
     def fit_to(self, H: NDArray) -> None:
         """Fit the basis to the Hessenberg matrix of the FGMRES iterations."""

@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...native.storage import noise
+from ...notes import Cause
 from ...petsc import vectors
 from ...petsc.algebra import Owner
 from ...petsc.residuals import Residuals
-from ...petsc.rows import in_aij
-from ..base import Preconditioner
+from ...petsc.rows import in_aij, is_readable
+from ..base import Preconditioner, Unfit
+from ..requirements import require_finite
 
 # Factors are stable if they solve a random system with this backward error in each row. On
 # application matrices it is below 1e-11. On the KKT system of an interior point method, factors
@@ -28,7 +30,7 @@ _REFINEMENTS, _CONTRACTION = 4, 1e-3
 class Factorisation(Preconditioner):
     """Its analysis is a step of its own, which tells the cost before that is paid."""
 
-    strong = exact = True
+    strong = is_inverse = True
     analysed = False
     singular = False
     """Whether the set-up has shown that the matrix is singular."""
@@ -46,6 +48,10 @@ class Factorisation(Preconditioner):
     @property
     def nbytes(self) -> float:
         return factor_bytes(self.cost)
+
+    def shows_singular(self, P: PETSc.Mat | None) -> bool:
+        """Return whether the matrix is singular. P is None if there are no factors to apply."""
+        return self.singular or (P is not None and self.null_vector(P) is not None)
 
     def is_stable(self, P: PETSc.Mat) -> bool:
         with Owner() as own, in_aij(P) as plain, np.errstate(all="ignore"):
@@ -76,6 +82,12 @@ class Factorisation(Preconditioner):
                 sizes.append(vectors.norm(z))
             persists = _CONTRACTION * sizes[0] < sizes[-1] < math.inf
             return vectors.local(z) if persists and _is_annulled(P, z, transposed) else None
+
+
+def require_entries(P: PETSc.Mat) -> None:
+    if not is_readable(P):
+        raise Unfit(Cause.NOT_ASSEMBLED, P.getType())
+    require_finite(P)
 
 
 def _is_annulled(P: PETSc.Mat, z: PETSc.Vec, transposed: bool) -> bool:

@@ -14,6 +14,7 @@ class Bordered:
 
     def __init__(self, A: Any, dense: NDArray, inner: Any) -> None:
         self._dense, self._inner, rows = dense, inner, A.tocsr()
+        self.nnz = inner.nnz
         self._C, self._R = rows[~dense][:, dense], rows[dense][:, ~dense]
         self._Z = inner.solve(self._C.toarray())
         D = rows[dense][:, dense].toarray()

@@ -10,8 +10,9 @@ from ...notes import Cause
 from ...petsc import compat
 from ...petsc.algebra import Owner, diagonal_of, is_symmetric, plus_diagonal
 from ...petsc.rows import in_aij, pattern_key
-from ..base import Unfit
-from .base import Factorisation
+from ..base import Recipe, Unfit, recipe_of
+from ..memory import need
+from .base import Factorisation, require_entries
 
 # MUMPS's errors. After a lack of workspace, PETSc lets only a new analysis go on.
 _ERRORS = {
@@ -20,7 +21,9 @@ _ERRORS = {
     -13: Cause.OUT_OF_MEMORY,
 }
 # ICNTL(7). Minimum degree, minding dense rows, is quick; its own choice, a dissection, fills less.
-_MINIMUM_DEGREE, _OWN_CHOICE = 6, 7
+ORDERINGS = {"amd": 6, "automatic": 7}
+# After a shortage the workspace grows by this factor, up to this percent.
+_MORE_WORKSPACE, _MOST_WORKSPACE = 4, 10**5
 # CNTL(1), in place of 0.01.
 _STRICT_PIVOTING = 0.5
 
@@ -30,11 +33,24 @@ def has(package: str) -> bool:
 
 
 class Mumps(Factorisation):
-    def __init__(self, strict: bool, spare: int, prefix: str | None = None) -> None:
-        """`spare` is the percent of workspace beyond MUMPS's estimate."""
-        self.strict, self.spare, self.prefix = strict, spare, prefix
-        self.dissects = self.one_triangle = False
-        """Whether it takes the matrix to be symmetric, and factors it as L D L^T."""
+    """With `symmetric` it factors as L D L^T. `workspace` is the percent beyond MUMPS's estimate.
+
+    It reads the `-mat_mumps_` options that have the prefix.
+    """
+
+    def __init__(
+        self,
+        symmetric: bool = False,
+        strict_pivoting: bool = False,
+        ordering: str = "amd",
+        workspace: int = 60,
+        prefix: str | None = None,
+    ) -> None:
+        self.one_triangle = symmetric
+        self.strict = strict_pivoting
+        self.ordering = ordering
+        self.workspace = workspace
+        self._prefix = prefix
         self._pc, self._F = PETSc.PC(), PETSc.Mat()
         self._pattern: tuple = ()
 
@@ -43,11 +59,23 @@ class Mumps(Factorisation):
         remarks = ["MUMPS"] + ["symmetric"] * self.one_triangle + ["strict pivoting"] * self.strict
         return f"direct ({', '.join(remarks)})"
 
+    def recipe(self) -> Recipe:
+        return recipe_of(
+            "direct",
+            library="mumps",
+            symmetric=self.one_triangle,
+            strict_pivoting=self.strict,
+            ordering=self.ordering,
+            workspace=self.workspace,
+        )
+
     def analyse(self, P: PETSc.Mat) -> None:
+        if not has("mumps"):
+            raise Unfit(Cause.NO_LIBRARY, "MUMPS")
         self._gaps = self.one_triangle and anywhere(P.comm.tompi4py(), not diagonal_of(P).all())
         self._create(P)
-        self._F.setMumpsIcntl(7, _OWN_CHOICE if self.dissects else _MINIMUM_DEGREE)
-        self._F.setMumpsIcntl(14, self.spare)
+        self._F.setMumpsIcntl(7, ORDERINGS[self.ordering])
+        self._F.setMumpsIcntl(14, self.workspace)
         self._F.setMumpsIcntl(24, 1)  # PETSc must know of it by now, to turn ScaLAPACK off
         if self.strict:
             self._F.setMumpsCntl(1, _STRICT_PIVOTING)
@@ -61,7 +89,9 @@ class Mumps(Factorisation):
 
     def set_up(self, P: PETSc.Mat) -> None:
         if not self.analysed:
+            require_entries(P)
             self.analyse(P)
+            need(self.nbytes, P.comm.tompi4py())
         self.refresh(P)
 
     def refresh(self, P: PETSc.Mat) -> None:
@@ -70,7 +100,7 @@ class Mumps(Factorisation):
         if not self._take(P):  # a dense matrix's zeros are no part of its copy's pattern
             self.analyse(P)
         # Null pivots are set aside, so that the rest of a singular matrix's factors is of use.
-        self._factor(detects_null_pivots=True)
+        self._factor(P, detects_null_pivots=True)
         self.singular = self._F.getMumpsInfog(28) > 0
         misled = self.singular and self.null_vector(P) is None  # by MUMPS's scaling
         self.singular &= not misled
@@ -78,7 +108,7 @@ class Mumps(Factorisation):
         if (misled and self.one_triangle) or (is_indefinite and not self.is_stable(P)):
             raise Unfit(Cause.UNSTABLE)
         if misled:
-            self._factor(detects_null_pivots=False)
+            self._factor(P, detects_null_pivots=False)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._F.solve(x, y)
@@ -96,20 +126,33 @@ class Mumps(Factorisation):
         """MUMPS's estimate, for the rank that needs the most."""
         return 1e6 * self._F.getMumpsInfog(16)
 
-    def _factor(self, detects_null_pivots: bool) -> None:
+    def _factor(self, P: PETSc.Mat, detects_null_pivots: bool) -> None:
+        while True:
+            try:
+                return self._factor_once(detects_null_pivots)
+            except Unfit as unfit:
+                if unfit.note.cause is not Cause.NO_WORKSPACE or self.workspace > _MOST_WORKSPACE:
+                    raise
+            self.workspace *= _MORE_WORKSPACE
+            self.analyse(P)
+            need(self.nbytes, P.comm.tompi4py())
+
+    def _factor_once(self, detects_null_pivots: bool) -> None:
         self._F.setMumpsIcntl(24, detects_null_pivots)
         self._call("MatCholeskyFactorNumeric" if self.one_triangle else "MatLUFactorNumeric")
         self._check()
 
     def _create(self, P: PETSc.Mat) -> None:
         self.free()
-        self._pc.create(P.getComm()).setOptionsPrefix(self.prefix)
+        self._pc.create(P.getComm()).setOptionsPrefix(self._prefix)
         self._take(P)
         self._pc.setType(PETSc.PC.Type.CHOLESKY if self.one_triangle else PETSc.PC.Type.LU)
         self._pc.setFactorSolverType("mumps")
         self._pc.setFactorSetUpSolverType()
-        self._F, self._ranks, self.analysed = self._pc.getFactorMatrix(), P.getComm().size, True
-        self._F.setOptionsPrefix(self.prefix)
+        self._F = self._pc.getFactorMatrix()
+        self._F.setOptionsPrefix(self._prefix)
+        self._ranks = P.getComm().size
+        self.analysed = True
 
     def _take(self, P: PETSc.Mat) -> bool:
         """Hand MUMPS these values. Returns whether their pattern is that of the last."""
@@ -128,7 +171,8 @@ class Mumps(Factorisation):
         compat.call(name, *handles, *orderings, info)
 
     def _check(self) -> None:
-        if (code := self._F.getMumpsInfog(1)) < 0:
+        code = self._F.getMumpsInfog(1)
+        if code < 0:
             cause = _ERRORS.get(code, Cause.LIBRARY_FAILED)
             self.singular = cause is Cause.SINGULAR_VALUES
             raise Unfit(cause, "MUMPS", f"INFOG(1) = {code}")

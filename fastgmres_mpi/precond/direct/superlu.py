@@ -1,6 +1,5 @@
 """A pivoting LU of the whole matrix on one rank, by SciPy's SuperLU."""
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -14,13 +13,14 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu, splu
 
 from ... import native
+from ...fields.roles import is_dense
 from ...machine.threads import one_blas_thread
 from ...native.storage import noise
 from ...notes import Cause
 from ...petsc.rows import local_rows
 from ...sparse.matching import matched
-from ..base import Unfit
-from .base import STABLE, Factorisation
+from ..base import Recipe, Unfit, recipe_of
+from .base import STABLE, Factorisation, require_entries
 from .bordered import Bordered
 
 T = TypeVar("T")
@@ -28,10 +28,10 @@ T = TypeVar("T")
 # A mesh whose width w is at most this times the root of n is a plane. Its factors are far smaller
 # than its band: up to this many entries a row, in this times w operations a row.
 _PLANE, _FILL, _OPERATIONS = 2, 200, 40
-# A row and its column are dense if they have this many times the root of n entries together, and
-# this many times the mean.
-_DENSE = 5
-# Up to so many are kept from SuperLU, whose orderings and fill they would make quadratic in n.
+# A band leaves out the rows that have this many times the root of n entries.
+_WIDER_THAN_A_BAND = 5
+# Up to so many dense rows and columns are kept from SuperLU, whose orderings and fill they would
+# make quadratic in n.
 _MOST_BORDER = 100
 # A diagonal needs no matching if each entry is this share of its row. With a strong or matched
 # one, pivots leave it only below the threshold, so an ordering for a symmetric pattern holds.
@@ -60,8 +60,13 @@ class _Scaling(NamedTuple):
 
 class SuperLU(Factorisation):
     title = "direct (SuperLU on one rank)"
-    most_entries = math.inf
-    """Factors that would need more entries than this are left incomplete."""
+
+    def __init__(self, max_entries: int | None = None) -> None:
+        self.max_entries = max_entries
+        """Factors that would need more entries than this are left incomplete."""
+
+    def recipe(self) -> Recipe:
+        return recipe_of("direct", library="superlu", max_entries=self.max_entries)
 
     def analyse(self, P: PETSc.Mat) -> None:
         """The estimates come from the width of a band ordering, and are generous."""
@@ -73,8 +78,10 @@ class SuperLU(Factorisation):
 
     def set_up(self, P: PETSc.Mat) -> None:
         if not self.analysed:
+            require_entries(P)
             self._gather(P)
         self.singular = self._on_rank_zero(self._factor)
+        self.entries = self.entries or self._on_rank_zero(lambda: self._lu.nnz)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._solve(x.getArray(readonly=True), y.getArray(), False)
@@ -129,7 +136,7 @@ class SuperLU(Factorisation):
     def _factor(self) -> bool:
         """Where pivots on the diagonal prove unstable, it pivots as SciPy does by default."""
         singular = self._factor_scaled(on_diagonal=self._strong)
-        complete = self.most_entries == math.inf
+        complete = not self.max_entries
         if self._strong and complete and not (singular or self._is_stable()):
             self._lu = None
             self._scaling = self._by_rows
@@ -140,7 +147,8 @@ class SuperLU(Factorisation):
     def _factor_scaled(self, on_diagonal: bool) -> bool:
         A = self._scaling.applied_to(self._A)
         dense = _dense(A)
-        if 0 < (count := np.count_nonzero(dense)) <= min(_MOST_BORDER, len(dense) // 2):
+        count = np.count_nonzero(dense)
+        if 0 < count <= min(_MOST_BORDER, len(dense) // 2):
             self._lu = Bordered(A, dense, self._factors(A[~dense][:, ~dense], on_diagonal)[0])
             return self.singular or self._lu.singular
         self._lu, singular = self._factors(A, on_diagonal and not count)
@@ -156,8 +164,9 @@ class SuperLU(Factorisation):
     def _factors(self, A: Any, on_diagonal: bool) -> tuple[Any, bool]:
         """Return those of A, or of a shifted A if it is singular, and which."""
         lu = splu
-        if (most := self.most_entries) < math.inf:
-            lu = partial(spilu, drop_tol=0, fill_factor=most / A.nnz, diag_pivot_thresh=1)
+        if self.max_entries:
+            fill = max(self.max_entries / A.nnz, 1)
+            lu = partial(spilu, drop_tol=0, fill_factor=fill, diag_pivot_thresh=1)
         if on_diagonal:
             symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
             lu = partial(lu, diag_pivot_thresh=_THRESHOLD, **symmetric)
@@ -185,15 +194,16 @@ class SuperLU(Factorisation):
 
 
 def _dense(A: Any) -> NDArray:
-    lengths = np.diff(A.indptr) + np.bincount(A.indices, minlength=A.shape[0])
-    return lengths > max(_DENSE * len(lengths) ** 0.5, _DENSE * lengths.mean())
+    n = A.shape[0]
+    lengths = np.maximum(np.diff(A.indptr), np.bincount(A.indices, minlength=n))
+    return is_dense(lengths, n, A.nnz / n)
 
 
 def _estimate(A: Any) -> tuple[float, float]:
     n = A.shape[0]
     G = sp.csr_matrix((np.ones(A.nnz, bool), A.indices, A.indptr), A.shape)
     G = G + G.T + sp.identity(n, bool, "csr")
-    thin = np.diff(G.indptr) <= _DENSE * n**0.5
+    thin = np.diff(G.indptr) <= _WIDER_THAN_A_BAND * n**0.5
     if not (thin.all() or (G := G[thin][:, thin]).shape[0]):
         return float(n) ** 2, float(n) ** 3
     place = np.empty(G.shape[0], np.int64)

@@ -14,7 +14,7 @@ from .equations import Equations
 from .galerkin import Groups, product
 from .pairing import Pairing
 from .prolongator import Prolongator
-from .smoothed import approximates_poorly, is_saddle_point, smoothed
+from .smoothed import approximates_poorly, smoothed
 from .tentative import Aggregates, Tentative
 
 # So many levels usually have a plain prolongator, which is cheap to make and to apply. The level
@@ -27,9 +27,9 @@ _WIDENING = 3
 # Notay's bound on the quality of a pair. It is doubled where coarsening is slow, up to the loosest.
 _BOUND, _LOOSEST = 10.0, 160.0
 # Shares of its rows that a level may pass on: gladly, without trying again, and at all.
-_BRISK, _SLOW, _STALLED = 0.5, 0.7, 0.8
+_TARGET_RATIO, _RETRY_RATIO, _WORST_RATIO = 0.5, 0.7, 0.8
 # Passes of pairing go on up to this number, or until one leaves this share of the groups.
-_MOST_PASSES, _SPENT = 5, 0.85
+_MOST_PASSES, _WORST_PASS_RATIO = 5, 0.85
 # Aggregates may span ranks if the entries between ranks come to this share of the diagonal, as
 # they do when the numbering is poor or a rank has few rows, and if they are still too small.
 _CUT = 0.1
@@ -51,29 +51,33 @@ _SMALL, _WITH_MODES, _LARGE = Target(2, 3, 1), Target(3, 4, 2), Target(3, 6, 2)
 class PairwiseAggregation:
     """Notay's coarsening. It keeps the bound on quality from one level to the next."""
 
-    def __init__(self) -> None:
-        self._bound, self._depth = _BOUND, 0
+    def __init__(self, may_smooth: bool = True) -> None:
+        self._may_smooth = may_smooth
+        self._bound = _BOUND
+        self._depth = 0
         self._deep = self._smooths = False
 
     def prolongator(
         self, equations: Equations, halo: Halo, facts: LevelFacts
     ) -> Prolongator | None:
-        depth, self._depth = self._depth, self._depth + 1
+        depth = self._depth
+        self._depth += 1
         light = depth > 0 and not self._smooths and facts.nonzeros < _LIGHT * facts.ranks
         density = facts.nonzeros / max(facts.rows, 1)
         if not self._deep and (light or depth == _PLAIN_LEVELS):
-            self._deep, density = True, _WIDENING * density
-            self._smooths = not is_saddle_point(equations, halo.comm)
+            self._deep = True
+            density *= _WIDENING
+            self._smooths = self._may_smooth
         target = _SMALL if equations.modes is None else _WITH_MODES
         target = _LARGE if self._deep and self._smooths else target
         while True:
             found, share = aggregate(equations, halo, density, self._bound, target)
-            if share < _BRISK or self._bound >= _LOOSEST:
+            if share < _TARGET_RATIO or self._bound >= _LOOSEST:
                 break
             self._bound *= 2
-            if share < _SLOW:
+            if share < _RETRY_RATIO:
                 break
-        if not 0 < share < _STALLED:
+        if not 0 < share < _WORST_RATIO:
             return None
         if depth == 0:
             self._smooths = approximates_poorly(equations, found.pieces, halo.comm)
@@ -86,7 +90,8 @@ def aggregate(
 ) -> tuple[Aggregates, float]:
     """Collective. Dominant rows are left out. Also returns the coarse rows over the fine ones."""
     kept, comm = ~equations.dominant, halo.comm
-    if scalar := (equations.block == 1 and equations.modes is None):
+    scalar = equations.block == 1 and equations.modes is None
+    if scalar:
         graph, pairing = equations, Pairing(equations, kept)
     else:
         nodes = equations.unknowns[0]
@@ -100,7 +105,7 @@ def aggregate(
             break
         # More coarse unknowns can carry a larger aggregate.
         pairing.within_rank(target.slack * bound * max(width / equations.block, 1) ** 0.5)
-        if pairing.groups.count > _SPENT * before:
+        if pairing.groups.count > _WORST_PASS_RATIO * before:
             break
     pieces = pairing.groups
     if not scalar:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ... import native
 from ...machine.threads import one_blas_thread
 from ...native import address, pointer_to, structs
+from ...sparse.halo import Halo
 from ...sparse.layout import Layout
 from .equations import NOISE, Equations
 
@@ -16,7 +17,8 @@ from .equations import NOISE, Equations
 class PseudoInverse:
     """It is dense and on one rank. The matrix may be singular."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, equations: Equations, halo: Halo) -> None:
+        self._halo = halo
         self.layout = Layout(np.arange(len(equations)), 0)
         self._inverses = np.zeros((2, self.layout.length, self.layout.length), equations.sums.dtype)
         """Of the matrix and of its transpose."""
@@ -40,7 +42,7 @@ class PseudoInverse:
         self._inverses[:, :n, :n] = inverse, inverse.T
 
     def free(self) -> None:
-        """MPI holds nothing for it."""
+        self._halo.free()
 
 
 def _pseudo_inverse(A: NDArray) -> NDArray:

@@ -1,6 +1,6 @@
-"""Builds the levels from five parts, of which it knows only the interfaces."""
+"""Builds the levels from its parts, of which it knows only the interfaces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -15,10 +15,10 @@ from ...sparse.rows import Rows
 from ..base import Unfit, Usage
 from .agglomeration import COARSEST_ROWS
 from .aggregation import PairwiseAggregation
-from .blocks import block_size
 from .coarsest import PseudoInverse
 from .cycle import KCycle, Level, LevelFacts, LevelSolver
 from .equations import Equations
+from .nodes import Nodes
 from .prolongator import Prolongator
 from .smoother import GaussSeidel
 
@@ -38,42 +38,52 @@ class NoCoarsening:
 class Parts(NamedTuple):
     coarsening: Callable[[], Coarsening] = PairwiseAggregation
     smoother: Callable[[Equations, Halo], LevelSolver] = GaussSeidel
-    coarsest: Callable[[Equations], LevelSolver] = PseudoInverse
+    coarsest: Callable[[Equations, Halo], LevelSolver] = PseudoInverse
+    coarsest_rows: float = COARSEST_ROWS
+    coarsest_is_serial: bool = True
+    """Whether its solver needs all rows on one rank."""
     cycle: Callable[[], KCycle] = KCycle
 
 
+class _Step(NamedTuple):
+    """One level, as coarsening reaches it."""
+
+    equations: Equations
+    halo: Halo
+    facts: LevelFacts
+    above: Prolongator | None
+    visits: int
+    """The cycles that it takes in each visit."""
+    is_coarsest: bool
+
+
 class Hierarchy:
-    """`block` is the unknowns at each node, or None to find out. `modes` is a near-null space.
-
-    With those, `nodes` may tell each row's node, if a node's rows need not follow each other.
-    """
-
-    def __init__(
-        self,
-        rows: Rows,
-        comm: Any,
-        block: int | None,
-        modes: NDArray | None,
-        parts: Parts,
-        nodes: NDArray | None = None,
-    ) -> None:
-        self.dtype, self._comm, self._cycle = rows.own.values.dtype, private(comm), parts.cycle()
-        self._levels: list[Level] = []
-        self.prolongators: list[Prolongator] = []
-        equations = _finest(rows, comm, block)
-        self.block = equations.block
-        equations.modes = None if modes is None else modes.astype(self.dtype)
-        if nodes is not None:
-            equations.nodes = np.unique(nodes, return_inverse=True)[1].astype(np.int32)
+    def __init__(self, rows: Rows, comm: Any, nodes: Nodes, parts: Parts) -> None:
+        self.dtype = rows.own.values.dtype
+        self.block = nodes.block
         self.facts: list[LevelFacts] = []
-        self._build(equations, parts)
+        self.prolongators: list[Prolongator] = []
+        self._comm = private(comm)
+        self._cycle = parts.cycle()
+        self._levels: list[Level] = []
+        try:
+            for step in _descend(_finest(rows, comm, nodes), self._comm, parts):
+                self._add(step, parts)
+        except BaseException:
+            self.free()
+            raise
+
+    @property
+    def solvers(self) -> list[LevelSolver]:
+        return [level.solver for level in self._levels]
 
     def refresh(self, rows: Rows) -> None:
         """The prolongators, the orderings and the messages stay."""
-        equations = _finest(rows, self._comm, self.block)
+        equations = _finest(rows, self._comm, Nodes(self.block))
         self._levels[0].fill(equations)
         for P, level in zip(self.prolongators, self._levels[1:], strict=True):
-            level.fill(equations := P.coarsen(equations))
+            equations = P.coarsen(equations)
+            level.fill(equations)
 
     def apply(self, v: NDArray, z: NDArray, usage: Usage, transposed: bool = False) -> int:
         """Return the number of global reductions."""
@@ -89,31 +99,56 @@ class Hierarchy:
             P.nbytes for P in self.prolongators
         )
 
-    def _build(self, equations: Equations, parts: Parts) -> None:
-        """Every rank takes part in every level, with or without rows, on one communicator."""
-        comm, coarsening, facts, P = self._comm, parts.coarsening(), self.facts, None
-        while True:
-            rows = equations.rows
-            local = len(equations), len(rows.own.values) + len(rows.ghost.values)
-            size, nonzeros, ranks = map(int, totals(comm, *local, not P or len(equations) > 0))
-            last = P and size <= COARSEST_ROWS and ranks == 1
-            halo = None if last else Halo(comm, rows.ghosts, rows.ranges, self.dtype)
-            solver = parts.smoother(equations, halo) if halo else parts.coarsest(equations)
-            steps = self._cycle.steps(facts, nonzeros, P) if halo and P else 1
-            facts.append(LevelFacts(size, nonzeros, ranks, steps * facts[-1].cycles if P else 1))
-            level = Level(solver, self.dtype, P, steps, comm if ranks > 1 else mpi().COMM_SELF)
-            level.fill(equations)
-            if P:
-                self._levels[-1].connect(level, P)
-            self._levels.append(level)
-            if not (halo and (P := coarsening.prolongator(equations, halo, facts[-1]))):
-                return
-            self.prolongators.append(P)
-            equations = P.coarsen(equations)
+    def _add(self, step: _Step, parts: Parts) -> None:
+        make = parts.coarsest if step.is_coarsest else parts.smoother
+        comm = self._comm if step.facts.ranks > 1 else mpi().COMM_SELF
+        level = Level(make(step.equations, step.halo), self.dtype, step.above, step.visits, comm)
+        if step.above:
+            self._levels[-1].connect(level, step.above)
+            self.prolongators.append(step.above)
+        self._levels.append(level)
+        self.facts.append(step.facts)
+        level.fill(step.equations)
 
 
-def _finest(rows: Rows, comm: Any, block: int | None) -> Equations:
-    equations = Equations(rows)
+def coarsened(
+    rows: Rows, comm: Any, nodes: Nodes, coarsening: Callable[[], Coarsening], most_rows: float
+) -> list[Prolongator]:
+    """Collective. Return the prolongators alone, down to a level of at most so many rows."""
+    parts = Parts(coarsening, coarsest_rows=most_rows, coarsest_is_serial=False)
+    steps = list(_descend(_finest(rows, comm, nodes), private(comm), parts))
+    for step in steps:
+        step.halo.free()
+    return [step.above for step in steps if step.above]
+
+
+def _descend(equations: Equations, comm: Any, parts: Parts) -> Iterator[_Step]:
+    """Every rank takes part in every level, with or without rows, on one communicator."""
+    coarsening, cycle = parts.coarsening(), parts.cycle()
+    above: list[LevelFacts] = []
+    P = None
+    while True:
+        rows = equations.rows
+        local = len(equations), len(rows.own.values) + len(rows.ghost.values)
+        size, nonzeros, ranks = map(int, totals(comm, *local, not P or len(equations) > 0))
+        fits = size <= parts.coarsest_rows and (ranks == 1 or not parts.coarsest_is_serial)
+        is_coarsest = bool(P) and fits
+        needs_halo = ranks > 1 or not P
+        halo = Halo(comm, rows.ghosts, rows.ranges, equations.diagonal.dtype, needs_halo)
+        visits = cycle.steps(above, nonzeros, P) if P and not is_coarsest else 1
+        above.append(LevelFacts(size, nonzeros, ranks, visits * above[-1].cycles if P else 1))
+        yield _Step(equations, halo, above[-1], P, visits, is_coarsest)
+        P = None if is_coarsest else coarsening.prolongator(equations, halo, above[-1])
+        if not P:
+            return
+        equations = P.coarsen(equations)
+
+
+def _finest(rows: Rows, comm: Any, nodes: Nodes) -> Equations:
+    modes = None if nodes.modes is None else nodes.modes.astype(rows.own.values.dtype)
+    equations = Equations(rows, None, nodes.block, modes)
+    if nodes.of_rows is not None:
+        equations.nodes = np.unique(nodes.of_rows, return_inverse=True)[1].astype(np.int32)
     zeros = np.flatnonzero(equations.sizes == 0)
     count, spoilt = totals(comm, len(zeros), not np.isfinite(equations.row_norms).all())
     if spoilt:
@@ -121,5 +156,4 @@ def _finest(rows: Rows, comm: Any, block: int | None) -> Equations:
     if count:
         first = first_found(comm, rows.first + int(zeros[0]) if len(zeros) else None)
         raise Unfit(Cause.ZERO_DIAGONAL_AT, int(count), rows.ranges[-1], first)
-    equations.block = block or block_size(rows, comm)
     return equations

@@ -3,43 +3,51 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ... import native
-from ...fields.modes import Modes
-from ...machine.collectives import anywhere, first_found
+from ...facts.record import Facts
 from ...machine.comms import private
-from ...notes import Cause, Note
-from ...petsc.algebra import times
 from ...petsc.events import events
-from ...petsc.rows import ASSEMBLED, indexable, local_rows, near_null_vectors
+from ...petsc.rows import local_rows
 from ...sparse.halo import Routes
 from ...sparse.rows import Rows
-from ..base import Preconditioner, Unfit
+from ..base import Maker, Preconditioner, Recipe, recipe_of
+from ..requirements import require_rows
+from .aggregation import PairwiseAggregation
 from .hierarchy import Hierarchy, NoCoarsening, Parts
+from .nodes import Nodes, nodes_of
+from .plugged import PluggedCoarseSolver, PluggedLevel, PluggedSmoother
 
 # Kept aggregates are stale once a solve takes this many times the cycles of fresh ones, plus a few.
 _STALE, _GRACE = 1.5, 2
 
 
 class Multigrid(Preconditioner):
-    """The further keywords replace its `Parts`.
+    """Any preconditioner may be its `smoother`, or its `coarse` solver. Its own run wholly in C.
 
-    With `labels`, one for each row, it drops the entries between rows whose labels differ. `modes`
-    take the place of the matrix's near-null space.
+    The coarse solver takes the first coarse level of at most `coarse_rows`. With
+    `separate_components`, the entries between the components of a vector field are left out.
     """
 
     title, strong = "multilevel", True
     peak_bytes = 40, 200
 
     def __init__(
-        self, labels: NDArray | None = None, modes: Modes | None = None, **parts: object
+        self,
+        smoother: Maker | None = None,
+        coarse: Maker | None = None,
+        coarse_rows: int | None = None,
+        separate_components: bool = False,
     ) -> None:
-        self._labels, self._modes = labels, modes
-        self._parts = Parts()._replace(**parts)  # type: ignore[arg-type]
+        self._smoother, self._coarse = smoother, coarse
+        self._coarse_rows = coarse_rows
+        self._separates = separate_components
+        self._labels: NDArray | None = None
+        self._plugged: list[PluggedLevel] = []
         self.hierarchy: Hierarchy | None = None
         self.builds = self.refreshes = self._reductions = 0
         self._cycles = self._usual = 0
@@ -47,15 +55,31 @@ class Multigrid(Preconditioner):
         self._fresh = True
 
     def set_up(self, P: PETSc.Mat) -> None:
-        check(P)
-        with events()["MLSetUp"], self._rows(P) as rows:
-            block = P.getBlockSize() if P.getBlockSize() > 1 else None
-            vectors, nodes = near_null_vectors(P), None
-            if modes := self._modes or (self.unknowns and self.unknowns.modes_of_all):
-                vectors, nodes, block = modes
-            block = block if self._labels is None else 1
-            self.hierarchy = Hierarchy(rows, P.comm.tompi4py(), block, vectors, self._parts, nodes)
-        self.builds, self._cycles = self.builds + 1, 0
+        require_rows(P)
+        facts = self.facts or Facts(P)
+        self._labels = _components(facts) if self._separates else None
+        with events()["MLSetUp"]:
+            nodes = nodes_of(facts) if self._labels is None else Nodes()
+            parts = self._parts(facts, nodes)
+            with self._rows(P) as rows:
+                self.hierarchy = Hierarchy(rows, facts.comm, nodes, parts)
+        self._plugged = [each for each in self.hierarchy.solvers if isinstance(each, PluggedLevel)]
+        self.children = [level.preconditioner for level in self._plugged]
+        for depth, solver in enumerate(self.hierarchy.solvers):
+            if isinstance(solver, PluggedLevel):
+                solver.preconditioner.subject = f"level {depth}"
+        self.set_usage(self.usage)
+        self.builds += 1
+        self._cycles = 0
+
+    def recipe(self) -> Recipe:
+        return recipe_of(
+            "multilevel",
+            smoother=self._smoother and self._smoother(),
+            coarse=self._coarse and self._coarse(),
+            coarse_rows=self._coarse_rows,
+            separate_components=self._separates or None,
+        )
 
     def refresh(self, P: PETSc.Mat) -> None:
         """It keeps the prolongators until they are stale."""
@@ -66,7 +90,9 @@ class Multigrid(Preconditioner):
             return
         with events()["MLSetUp"], self._rows(P) as rows:
             self.hierarchy.refresh(rows)
-        self.refreshes, self._cycles, self._fresh = self.refreshes + 1, 0, False
+        self.refreshes += 1
+        self._cycles = 0
+        self._fresh = False
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._cycle(x, y, False)
@@ -74,10 +100,20 @@ class Multigrid(Preconditioner):
     def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._cycle(x, y, True)
 
+    def _parts(self, facts: Facts, nodes: Nodes) -> Parts:
+        parts = Parts(coarsening=partial(PairwiseAggregation, nodes.may_smooth(facts)))
+        if self._smoother:
+            parts = parts._replace(smoother=partial(PluggedSmoother, self._smoother, facts.P.comm))
+        if self._coarse:
+            coarsest = partial(PluggedCoarseSolver, self._coarse, facts.P.comm)
+            parts = parts._replace(coarsest=coarsest, coarsest_is_serial=False)
+        return parts._replace(coarsest_rows=self._coarse_rows or parts.coarsest_rows)
+
     @contextmanager
     def _rows(self, P: PETSc.Mat) -> Iterator[Rows]:
         with local_rows(P) as rows:
-            if (labels := self._labels) is not None:
+            labels = self._labels
+            if labels is not None:
                 halo = Routes(private(P.comm.tompi4py()), rows.ghosts, rows.ranges)
                 ghost = rows.ghost.within(labels, halo.ghost_values(labels))
                 rows = replace(rows, own=rows.own.within(labels, labels), ghost=ghost)
@@ -92,17 +128,26 @@ class Multigrid(Preconditioner):
         v, out = x.getArray(readonly=True).astype(hierarchy.dtype, copy=False), y.getArray()
         z = out.astype(hierarchy.dtype, copy=False)
         with events()["MLCycle"]:
-            self._reductions += hierarchy.apply(v, z, self.usage, transposed)
+            try:
+                self._reductions += hierarchy.apply(v, z, self.usage, transposed)
+            finally:
+                for level in self._plugged:
+                    level.raise_pending()
         if z is not out:
             out[:] = z
 
     def begin_solve(self) -> None:
+        super().begin_solve()
         self._cycles = 0
 
     def free(self) -> None:
         if self.hierarchy:
             self.hierarchy.free()
-        self.hierarchy, self._usual, self._fresh = None, 0, True
+        self.hierarchy = None
+        self.children = ()
+        self._plugged = []
+        self._usual = 0
+        self._fresh = True
 
     def describe(self) -> list[str]:
         assert self.hierarchy
@@ -127,18 +172,20 @@ class Multigrid(Preconditioner):
         return self._cycles
 
     @property
-    def cost(self) -> float:
+    def cost(self) -> float | None:
         """A cycle reads each level's matrix about twice."""
+        if super().cost is None:
+            return None
         facts = self.hierarchy.facts if self.hierarchy else []
         return sum(2 * level.nonzeros * level.cycles / facts[0].ranks for level in facts)
 
     @property
     def nbytes(self) -> float:
-        return self.hierarchy.nbytes if self.hierarchy else 0
+        return super().nbytes + (self.hierarchy.nbytes if self.hierarchy else 0)
 
     @property
     def reductions(self) -> int:
-        return self._reductions
+        return self._reductions + super().reductions
 
 
 class Relaxation(Multigrid):
@@ -146,8 +193,11 @@ class Relaxation(Multigrid):
 
     title, strong = "symmetric Gauss-Seidel", False
 
-    def __init__(self) -> None:
-        super().__init__(coarsening=NoCoarsening)
+    def recipe(self) -> Recipe:
+        return recipe_of("gauss_seidel")
+
+    def _parts(self, facts: Facts, nodes: Nodes) -> Parts:
+        return Parts(coarsening=NoCoarsening)
 
     def describe(self) -> list[str]:
         return []
@@ -161,23 +211,13 @@ class Relaxation(Multigrid):
         return False
 
 
-def check(P: PETSc.Mat) -> None:
-    """Collective. Raise Unfit for a kind of matrix that multigrid can't take."""
-    if obstacle := first_found(P.comm.tompi4py(), _obstacle(P)):
-        raise Unfit(obstacle.cause, *obstacle.values)
-
-
-def check_finite(P: PETSc.Mat) -> None:
-    """Collective."""
-    if anywhere(P.comm.tompi4py(), not np.isfinite(times(P, 1.0)).all()):
-        raise Unfit(Cause.MATRIX_NOT_FINITE)
-
-
-def _obstacle(P: PETSc.Mat) -> Note | None:
-    if not native.compiled:
-        return Note(Cause.NO_KERNELS, (native.describe(),))
-    if P.getType() not in ASSEMBLED:
-        return Note(Cause.NOT_ASSEMBLED, (P.getType(),))
-    if P.getOwnershipRange() != P.getOwnershipRangeColumn():
-        return Note(Cause.NOT_SQUARE)
-    return None if indexable(P) else Note(Cause.TOO_MANY_NONZEROS)
+def _components(facts: Facts) -> NDArray:
+    """A block has those that were found in the whole matrix."""
+    inherited = facts.inherited.components
+    if inherited is not None:
+        return inherited
+    everywhere = np.ones(facts.P.getLocalSize()[0], bool)
+    declared = facts.unknowns.declared
+    if declared.number > 1:
+        return declared.labels.astype(np.int32)
+    return facts.unknowns.components_of(everywhere, ~everywhere)[0]

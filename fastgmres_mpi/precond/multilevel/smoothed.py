@@ -70,19 +70,3 @@ def approximates_poorly(fine: Equations, aggregates: Groups, comm: Any) -> bool:
         constant = min(distance / energy, 2 * _POOR) if 0 < energy < np.inf else 0
     weighted, size = totals(comm, n * constant, n)
     return weighted > _POOR * size
-
-
-def is_saddle_point(equations: Equations, comm: Any) -> bool:
-    """Collective. Whether the unknowns at a node are coupled as a pressure is to a velocity.
-
-    Plain aggregation scales a pressure's stabilisation as each coarser mesh needs, and smoothed
-    aggregation does not.
-    """
-    if equations.block == 1 or equations.modes is not None:
-        return False
-    A, n = equations.rows.own, np.int64(len(equations))
-    i, j, unknown = A.row_indices(), A.columns, equations.unknowns[1]
-    scaled = A.values / equations.diagonal[i] * (unknown[i] != unknown[j])
-    keys, mirrored = i * n + j, j * n + i
-    at = np.searchsorted(keys, mirrored).clip(max=len(keys) - 1)
-    return totals(comm, np.sum(scaled * scaled[at] * (keys[at] == mirrored)).real)[0] < 0

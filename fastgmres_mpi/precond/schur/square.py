@@ -10,6 +10,7 @@ eigenvalues lie in [1/2, 1], for any mesh and any parameter.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,13 +21,13 @@ from ...machine.collectives import totals
 from ...notes import Cause
 from ...petsc import algebra
 from ...petsc.algebra import Owner
-from ..base import Unfit
+from ..base import Maker, Unfit
+from ..combinators.split import Block, Split
 from ..multilevel.multigrid import Multigrid
-from .blocks import Block, OnBlocks, solve
 
 # The sum of a block's entries over its trace is 0 for a stiffness matrix, and 1 to 4 for a mass
 # matrix. Blocks are alike if that differs by less than this.
-_ALIKE = 0.5
+_SAME_KIND = 0.5
 # G and B join the kth rows of the two fields if all but this share of their diagonals is nonzero.
 _FEW = 0.01
 # Shares of a diagonal: too little to be a stiffness matrix's, and rounding error.
@@ -44,7 +45,7 @@ class _Summary:
         """That of a constant, over the trace."""
         self.concave = 0.0
         """The share of its rows in which it has a negative multiple of the mass matrix."""
-        if mass and mass.energy > _ALIKE:
+        if mass and mass.energy > _SAME_KIND:
             # A phase field's potential adds such multiples. The scales come from the rest.
             if abs(stiffness := 1 - self.energy / mass.energy) > _LEAST_STIFFNESS:
                 self.trace *= stiffness
@@ -52,22 +53,29 @@ class _Summary:
             self.concave = _total(A, below & ((mass.sums / mass.trace).real > 0)) / A.getSize()[0]
 
 
-class Presb(OnBlocks):
-    """Its set-up raises Unfit for blocks of another kind."""
+class Presb(Split):
+    """Between two changes of variables, it is [B + t F  0; F  G + s F]^-1.
+
+    Its set-up raises Unfit for blocks of another kind.
+    """
 
     title, symmetric = "PRESB", False
 
-    def __init__(self, first: Block, second: Block) -> None:
-        super().__init__([first, second])
+    def __init__(self, blocks: Sequence[Block], solver: Maker | None) -> None:
+        super().__init__(blocks, upper=False)
+        self._solver = solver or Multigrid
+
+    def choices(self) -> dict[str, Any]:
+        """Return the form and the part, by their names in a recipe."""
+        return {"form": "presb", "primal": self._solver()}
 
     def _build(self, P: PETSc.Mat) -> None:
-        self._F = self._own(self._submatrix(P, 0, 0))
-        self._work = self._own(self._blocks[0].x.duplicate())
+        F = self._couplings[1, 0] = self._own(self._submatrix(P, 0, 0))
         with Owner() as own:
             G, B, C = (own(self._submatrix(P, *where)) for where in ((0, 1), (1, 0), (1, 1)))
-            f, c = _Summary(self._F), _Summary(C)
+            f, c = _Summary(F), _Summary(C)
             g, b = _Summary(G, f), _Summary(B, f)
-            alike = not c.trace or abs(c.energy - f.energy) < _ALIKE
+            alike = not c.trace or abs(c.energy - f.energy) < _SAME_KIND
             if not (alike and g.paired and b.paired and f.trace and g.trace and b.trace):
                 raise Unfit(Cause.UNLIKE_BLOCKS)
             root = math.sqrt(abs(c.trace / g.trace)) * math.sqrt(abs(f.trace / b.trace))
@@ -77,31 +85,28 @@ class Presb(OnBlocks):
             if abs(b.concave - g.concave) > _FEW:
                 del sums[max(sums, key=lambda name: sums[name][2].concave)]
             for subject, (A, factor, _) in sums.items():
-                self._part(subject, Multigrid, own(algebra.combination(A, factor, self._F)))
+                self._part(self._solver, own(algebra.combination(A, factor, F)), subject)
             used = [block.trace for *_, block in sums.values()]
             self._scales = used[0] / b.trace, used[-1] / g.trace
 
-    def _solve(self, transposed: bool) -> None:
-        (first, second), work = self._blocks, self._work
-        f, g, x, y = first.x, second.x, first.y, second.y
+    def _substitute(self, transposed: bool) -> None:
+        first, second = self._blocks
         if transposed:
-            g.axpy(self._s, f)
-            self._solve_sum(-1, g, x, transposed)  # q = (G + s F)^-T (g + s f)
-            self._F.multTranspose(x, work)
-            f.axpy(-1, work)
-            self._solve_sum(0, f, y, transposed)  # y = (B + t F)^-T (f - F^T q)
-            x.axpy(self._t, y)  # x = q + t y
+            second.x.axpy(self._s, first.x)  # (f, g + s f)
+            super()._substitute(transposed)  # (y, q)
+            second.y.axpy(self._t, first.y)
+            first.y.swap(second.y)  # (q + t y, y)
         else:
-            g.axpy(self._t, f)
-            self._solve_sum(0, g, x, transposed)  # z = (B + t F)^-1 (g + t f)
-            self._F.mult(x, work)
-            f.axpy(-1, work)
-            self._solve_sum(-1, f, y, transposed)  # y = (G + s F)^-1 (f - F z)
-            x.axpy(self._s, y)  # x = z + s y
+            second.x.axpy(self._t, first.x)
+            first.x.swap(second.x)  # (g + t f, f)
+            super()._substitute(transposed)  # (z, y)
+            first.y.axpy(self._s, second.y)  # (z + s y, y)
 
-    def _solve_sum(self, which: int, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
-        solve(self.children[which], x, y, transposed)
-        y.scale(self._scales[which])
+    def _solve_block(self, k: int, transposed: bool) -> None:
+        """One of the two sums may serve for both."""
+        block = self._blocks[k]
+        self.children[-1 if k else 0].solve(block.x, block.y, transposed)
+        block.y.scale(self._scales[k])
 
 
 def _total(A: PETSc.Mat, values: NDArray) -> Any:

@@ -11,20 +11,24 @@ like the pressure mass matrix over the viscosity. If F is itself like a mass mat
 the first term is enough, as in the SIMPLE method.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ...facts.record import Facts, Inherited
 from ...machine.alike import power
 from ...machine.collectives import anywhere, totals
 from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
 from ...petsc.rows import nonzeros
-from ..base import Preconditioner, Usage
+from ..base import Maker, Preconditioner, Usage
+from ..combinators.split import Block, Split
+from ..combinators.sums import Sum
 from ..multilevel.multigrid import Multigrid, Relaxation
-from .blocks import Block, OnBlocks, solve
 
 # Stokes systems take the fewest steps from 2.5 to 4, and Navier-Stokes systems from 1 to 3.
 _ALPHA = 3.0
@@ -34,38 +38,78 @@ _STIFF_ROWS, _STIFF_SUM = 0.1, 0.25
 # term then saves a quarter of the steps. That doesn't repay a product B W G of this many operations
 # for each entry of F, as with equal-order elements.
 _OPEN, _COSTLY = 0.02, 6
+# Without its near-null space, the cycles on a vector field's separate components do as well as
+# those on all of it, and read a third of the entries.
+_ON_COMPONENTS = partial(Multigrid, separate_components=True)
 
 
-class Triangular(OnBlocks):
-    """`multigrid` makes the preconditioner of an F that is like a Laplacian."""
+class Solvers(NamedTuple):
+    """Those that a recipe has given."""
 
-    title = "block triangular"
+    primal: Maker | None
+    dual: Maker | None
+    """For the first term of S^-1."""
+    dual_mass: Maker | None
+    """For the second."""
 
-    def __init__(self, primal: Block, dual: Block, multigrid: Callable[[], Preconditioner]) -> None:
-        super().__init__([primal, dual])
-        self._multigrid = multigrid
+
+class _Terms:
+    """What the terms of S^-1 are made from, while it is being set up."""
+
+    B: PETSc.Mat
+    G: PETSc.Mat
+    diagonal: NDArray
+    gain: NDArray
+    """W D"""
+    has_mass_term: bool
+    has_smooth_term: bool
+
+
+class Triangular(Split):
+    """With one block, it is a preconditioner for F alone."""
+
+    def __init__(self, blocks: Sequence[Block], inherited: Inherited, solvers: Solvers) -> None:
+        super().__init__(blocks, upper=True)
+        self.title = "block triangular" if len(blocks) > 1 else "one block"
+        self._inherited, self._solvers = inherited, solvers
+        self._terms = _Terms()
+        self._complement = partial(_Complement, self._terms, solvers)
+
+    def choices(self) -> dict[str, Any]:
+        """Return the form and the parts, by their names in a recipe."""
+        choices: dict[str, Any] = {"form": "triangular", "primal": self.children[0]}
+        for complement in self.children[1:]:
+            assert isinstance(complement, _Complement)
+            choices |= complement.by_name
+        return choices
+
+    @property
+    def shown_parts(self) -> Sequence[Preconditioner]:
+        terms = (term for complement in self.children[1:] for term in complement.children)
+        return [*self.children[:1], *terms]
 
     def _build(self, P: PETSc.Mat) -> None:
-        primal, dual = self._blocks
-        self._G, self._term = self._own(self._submatrix(P, 0, 1)), self._own(dual.y.duplicate())
-        self._product = self._own(primal.y.duplicate())
+        is_split = len(self._blocks) > 1
         with Owner() as own:
             F = own(self._submatrix(P, 0, 0))
-            d, n, in_F = algebra.diagonal_of(F), F.getSize()[0], nonzeros(F)
-            stiff = _is_stiff(F, d)
-            self._part("F", self._multigrid if stiff else Relaxation, F)
+            facts = Facts(F, inherited=self._inherited)
+            is_stiff = not is_split or _is_stiff(facts)
+            multigrid = Multigrid if self._inherited.components is None else _ON_COMPONENTS
+            self._part(
+                self._solvers.primal or (multigrid if is_stiff else Relaxation), F, "F", facts
+            )
+            if not is_split:
+                return
+            diagonal, in_F = facts.row_sums.diagonal, nonzeros(F)
             F.destroy()
-            B, C = own(self._submatrix(P, 1, 0)), own(self._submatrix(P, 1, 1))
-            gain = self._gain(d) if stiff else np.ones(len(d))
-            if stiff:
-                lumped = -_ALPHA * algebra.diagonal_of_product(B, 1 / d, self._G)
-                S = own(algebra.plus_diagonal(C, lumped + (lumped == -algebra.diagonal_of(C))))
-                kind = Multigrid if _is_stiff(S, algebra.diagonal_of(S)) else Relaxation
-                self._part(f"C - {_ALPHA:g} diag(B D^-1 G)", kind, S)
-            local = gain.sum(), in_F, nonzeros(B), nonzeros(self._G)
-            gains, in_F, in_B, in_G = totals(P.comm.tompi4py(), *local)
-            if not (stiff and gains > _OPEN * power(n, 5 / 3) and in_B * in_G > _COSTLY * n * in_F):
-                self._add_smooth_term(B, gain / d, C, own)
+            terms = self._terms
+            terms.G = self._couplings[0, 1] = self._own(self._submatrix(P, 0, 1))
+            terms.B = own(self._submatrix(P, 1, 0))
+            terms.diagonal = diagonal
+            terms.gain = self._gain(diagonal) if is_stiff else np.ones(len(diagonal))
+            terms.has_mass_term = is_stiff
+            terms.has_smooth_term = not is_stiff or _repays_smooth_term(terms, in_F)
+            self._part(self._complement, own(self._submatrix(P, 1, 1)), "C")
 
     def _gain(self, diagonal: NDArray) -> NDArray:
         """Return F^-1 D 1 by the better kind of cycle. No row gets less than D^-1 gives it."""
@@ -76,42 +120,62 @@ class Triangular(OnBlocks):
         F.set_usage(self.usage)
         return np.maximum(np.abs(vectors.local(u.y)), 1)
 
-    def _add_smooth_term(self, B: PETSc.Mat, W: NDArray, C: PETSc.Mat, own: Owner) -> None:
-        vectors.write(-W, self._product)
-        B.diagonalScale(None, self._product)
-        S, subject = own(B.matMult(self._G)), "-B W G"
-        if C.norm(PETSc.NormType.INFINITY):
-            S, subject = own(algebra.combination(S, 1, C)), "C - B W G"
-        # A row of B may be empty, as where a pressure lies between walls.
-        if anywhere(S.comm.tompi4py(), (empty := algebra.diagonal_of(S) == 0).any()):
-            S = own(algebra.plus_diagonal(S, empty))
-        self._part(subject, Multigrid, S)
-
-    def _solve(self, transposed: bool) -> None:
-        (u, p), F = self._blocks, self.children[0]
-        if self.usage.symmetric:  # block diagonal, and as definite as F is
-            solve(F, u.x, u.y, transposed)
-            self._solve_complement(transposed)
-            p.y.scale(-1)
-        elif transposed:
-            F.apply_transpose(u.x, u.y)
-            self._G.multTranspose(u.y, self._term)
-            p.x.axpy(-1, self._term)
-            self._solve_complement(transposed)
-        else:
-            self._solve_complement(transposed)
-            self._G.mult(p.y, self._product)
-            u.x.axpy(-1, self._product)
-            F.apply(u.x, u.y)
-
-    def _solve_complement(self, transposed: bool) -> None:
-        p, (first, *rest) = self._blocks[1], self.children[1:]
-        solve(first, p.x, p.y, transposed)
-        for M in rest:
-            solve(M, p.x, self._term, transposed)
-            p.y.axpy(1, self._term)
+    def _solve_block(self, k: int, transposed: bool) -> None:
+        super()._solve_block(k, transposed)
+        if k and self.usage.symmetric:  # so that it is as definite as F is
+            self._blocks[k].y.scale(-1)
 
 
-def _is_stiff(A: PETSc.Mat, diagonal: NDArray) -> bool:
-    small = np.abs(algebra.times(A, 1.0)) < _STIFF_SUM * np.abs(diagonal)
-    return totals(A.comm.tompi4py(), np.count_nonzero(small))[0] > _STIFF_ROWS * A.getSize()[0]
+class _Complement(Sum):
+    """S^-1, which is set up on C. A term that has been given a solver is never left out."""
+
+    def __init__(self, terms: _Terms, solvers: Solvers) -> None:
+        super().__init__([])
+        self._terms, self._solvers = terms, solvers
+        self.by_name: dict[str, Preconditioner] = {}
+
+    def _add_terms(self, C: PETSc.Mat) -> None:
+        self.by_name = {}
+        if self._terms.has_mass_term or self._solvers.dual_mass:
+            self.by_name["dual_mass"] = self._add_mass_term(C)
+        if self._terms.has_smooth_term or self._solvers.dual:
+            self.by_name["dual"] = self._add_smooth_term(C)
+
+    def _add_mass_term(self, C: PETSc.Mat) -> Preconditioner:
+        terms = self._terms
+        lumped = -_ALPHA * algebra.diagonal_of_product(terms.B, 1 / terms.diagonal, terms.G)
+        cancels = lumped == -algebra.diagonal_of(C)
+        with Owner() as own:
+            S = own(algebra.plus_diagonal(C, lumped + cancels))
+            facts = Facts(S)
+            make = self._solvers.dual_mass or (Multigrid if _is_stiff(facts) else Relaxation)
+            return self._part(make, S, f"C - {_ALPHA:g} diag(B D^-1 G)", facts)
+
+    def _add_smooth_term(self, C: PETSc.Mat) -> Preconditioner:
+        """It scales B in place."""
+        terms, subject = self._terms, "-B W G"
+        with Owner() as own:
+            weights = own(terms.B.createVecRight())
+            vectors.write(-terms.gain / terms.diagonal, weights)
+            terms.B.diagonalScale(None, weights)
+            S = own(terms.B.matMult(terms.G))
+            if C.norm(PETSc.NormType.INFINITY):
+                S = own(algebra.combination(S, 1, C))
+                subject = "C - B W G"
+            empty = algebra.diagonal_of(S) == 0  # as where a pressure lies between walls
+            if anywhere(S.comm.tompi4py(), empty.any()):
+                S = own(algebra.plus_diagonal(S, empty))
+            return self._part(self._solvers.dual or Multigrid, S, subject)
+
+
+def _is_stiff(facts: Facts) -> bool:
+    return facts.row_sums.share_below(_STIFF_SUM) > _STIFF_ROWS
+
+
+def _repays_smooth_term(terms: _Terms, in_F: float) -> bool:
+    """`in_F` are this rank's nonzeros."""
+    n = terms.G.getSize()[0]
+    local = terms.gain.sum(), in_F, nonzeros(terms.B), nonzeros(terms.G)
+    gains, in_F, in_B, in_G = totals(terms.G.comm.tompi4py(), *local)
+    is_open = gains > _OPEN * power(n, 5 / 3)
+    return not (is_open and in_B * in_G > _COSTLY * n * in_F)

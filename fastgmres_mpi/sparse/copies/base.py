@@ -19,7 +19,7 @@ from ..rows import Rows
 from ..triangles import Ways
 
 # A copy that errs by more than this share of the largest entry is of another preconditioner.
-_ALIKE = 1e-3
+_MISMATCH = 1e-3
 
 
 class NotCopied(Exception):
@@ -83,7 +83,7 @@ class Copy(ABC):
         size = np.abs(exact).max(initial=0)
         ours -= exact
         error = np.abs(ours).max(initial=0)
-        return self.original.reducer.everywhere(bool(error <= _ALIKE * size < math.inf))
+        return self.original.reducer.everywhere(bool(error <= _MISMATCH * size < math.inf))
 
     def free(self) -> None:  # noqa: B027
         """Release what MPI holds for it."""

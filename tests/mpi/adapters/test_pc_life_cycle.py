@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from systems import convection, laplacian, overwrite, poisson, random, steps_to_solve
 
 from fastgmres_mpi.adapters.pc import PythonPC
+from fastgmres_mpi.auto.runner import Caller
 
 PCS = "Multilevel", "Auto"
 each_pc = pytest.mark.parametrize("name", PCS)
@@ -144,8 +145,8 @@ def test_entries_that_are_eliminated_make_a_new_pattern(name):
     s.eliminate_zeros(mat)
     new = make_ksp(s.to_mat(A), name)
     if name == "Auto":  # which begins with its earlier choice
-        earlier = PythonPC.preconditioner_of(ksp.getPC()).current.name
-        PythonPC.preconditioner_of(new.getPC()).resumed = earlier
+        earlier = PythonPC.preconditioner_of(ksp.getPC()).choice
+        PythonPC.preconditioner_of(new.getPC()).expect(Caller(resumed=earlier))
     assert steps_to_solve(ksp, A) == steps_to_solve(new, A)
     for each in (ksp, new):
         each.destroy()

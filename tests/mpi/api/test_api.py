@@ -105,7 +105,7 @@ def test_documented_examples():
     failed, tried = doctest.testmod(api)
     assert tried and not failed
     docs = Path(__file__).parents[3] / "docs"
-    manual = "".join((docs / page).read_text() for page in ("petsc.md", "python.md"))
+    manual = "".join((docs / page).read_text() for page in ("petsc.md", "python.md", "recipes.md"))
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples
     for example in examples:

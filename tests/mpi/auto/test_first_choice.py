@@ -8,7 +8,6 @@ from petsc4py import PETSc
 from systems import WORLD, grid_laplacian, laplacian, norm, random
 
 from fastgmres_mpi import Solver, solve
-from fastgmres_mpi.auto import direct
 from fastgmres_mpi.precond.direct import libraries, superlu
 
 
@@ -88,7 +87,7 @@ def test_a_singular_border_is_named():
 
 
 def test_a_solid_with_rigid_body_modes_keeps_multigrid_though_it_is_slow(monkeypatch):
-    monkeypatch.setattr(direct, "direct", lambda A, prefix: [])
+    s.without_methods(monkeypatch, "superlu", "mumps")
     A, modes = s.elasticity(600, 12)
     A = A + 300 * (divergence := A - sp.diags(A.diagonal())).T @ divergence
     mat = s.to_mat(A, counts=[2 * len(part) for part in np.array_split(range(7200), WORLD.size)])

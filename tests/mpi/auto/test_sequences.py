@@ -9,7 +9,8 @@ from systems import WORLD, cube, norm, poisson, random
 
 from fastgmres_mpi import solve
 from fastgmres_mpi.adapters.pc import PythonPC
-from fastgmres_mpi.auto import candidates, direct
+from fastgmres_mpi.auto.methods import direct
+from fastgmres_mpi.auto.runner import Caller
 from fastgmres_mpi.notes import Cause
 from fastgmres_mpi.precond.multilevel.multigrid import Multigrid
 
@@ -32,14 +33,14 @@ def products(ksp, A, seed=0, transposed=False):
 
 @pytest.fixture
 def only_iterative(monkeypatch):
-    monkeypatch.setattr(direct, "direct", lambda A, prefix: [])
+    s.without_methods(monkeypatch, "superlu", "mumps")
 
 
 def test_one_matrix_is_factored_once_its_solves_have_become_many():
     ksp, choices = make_ksp(s.to_mat(A := poisson(120))), []
     for seed in range(48):
         products(ksp, A, seed)
-        choices.append(selector(ksp).current.name)
+        choices.append(selector(ksp).choice)
     first = choices.index("direct")
     assert first > 0 and choices == ["multilevel"] * first + ["direct"] * (48 - first)
     assert selector(ksp).notes[-1].cause is Cause.MANY_SOLVES and products(ksp, A) <= 2
@@ -47,7 +48,7 @@ def test_one_matrix_is_factored_once_its_solves_have_become_many():
 
 
 def test_a_solid_is_not_even_ordered_for_a_few_solves(monkeypatch):
-    for kind in (direct.Direct, direct.Mumps, direct.SuperLU):
+    for kind in (direct.MumpsProposal, direct.SuperLUProposal):
         monkeypatch.setattr(kind, "_analyse", lambda self, P: pytest.fail("it was ordered"))
     result = solve(A := cube(32), B := random((32**3, 6)), comm=WORLD)
     assert result.pc == "multilevel" and norm(B - A @ result.x) <= 1e-6 * norm(B)
@@ -65,7 +66,7 @@ def test_values_that_change_wholly_each_time_are_not_factored():
     ksp = make_ksp(mat := s.to_mat(A := poisson(120)))
     for seed in range(1, 24):
         s.overwrite(mat, B := A * (1 + seed % 2))
-        assert products(ksp, B, seed) < 25 and selector(ksp).current.name == "multilevel"
+        assert products(ksp, B, seed) < 25 and selector(ksp).choice == "multilevel"
     assert selector(ksp).children[0].refreshes == 23
     ksp.destroy()
 
@@ -90,7 +91,7 @@ def test_a_new_wind_is_a_change_though_the_diagonal_and_the_row_sums_stay(monkey
         line[0, -1], line[-1, 0] = -1 - wind, -1 + wind
         return sp.kronsum(line, line, "csr")
 
-    monkeypatch.setattr("fastgmres_mpi.auto.selector.iterative", lambda A, prefix: [])
+    s.without_methods(monkeypatch, "multilevel", "ilu", "jacobi", "none")
     ksp = make_ksp(mat := s.to_mat(A := windy(0.5)))
     assert products(ksp, A) == 2
     s.overwrite(mat, A := windy(-0.5))
@@ -105,7 +106,7 @@ def test_old_factors_are_given_up_if_a_small_change_makes_them_slow():
     for shift in (0.08, 0.16):
         s.overwrite(mat, B := A - shift * sp.identity(2500))
         counts.append(products(ksp, B))
-        assert selector(ksp).exact
+        assert selector(ksp).is_inverse
     assert counts[0] == counts[2] == 2 < counts[1] < 40
     ksp.destroy()
 
@@ -122,8 +123,7 @@ def test_a_ksp_that_could_not_make_up_for_old_factors_gets_new_ones(options):
 
 @pytest.mark.parametrize("allowed", [True, False])
 def test_long_solves_recycle_their_search_space_unless_told_not_to(allowed, monkeypatch):
-    monkeypatch.setattr(direct, "direct", lambda A, prefix: [])
-    monkeypatch.setattr(candidates.OneLevel, "preparation", 1e9)
+    s.without_methods(monkeypatch, "superlu", "mumps", "ilu", "jacobi", "none")
     A = s.elasticity(160, 6)[0]
     ksp = make_ksp(s.to_mat(A), settings={} if allowed else {"recycle": False}, ksp_rtol=1e-6)
     counts = [s.run(ksp, random(A.shape[0], seed)).matvecs for seed in range(4)]
@@ -141,7 +141,7 @@ def test_a_transposed_solve_keeps_multigrid():
 
 def test_a_choice_that_stalls_in_one_direction_still_serves_the_other(monkeypatch):
     monkeypatch.setattr(Multigrid, "apply_transpose", lambda self, x, y: y.set(np.nan))
-    monkeypatch.setattr(direct, "direct", lambda A, prefix: [])
+    s.without_methods(monkeypatch, "superlu", "mumps")
     ksp = make_ksp(s.to_mat(A := poisson(150)))
     before, _, after = (products(ksp, A, transposed=each) for each in (False, True, False))
     assert after == before
@@ -160,7 +160,7 @@ def test_the_choice_for_an_earlier_pattern_does_not_outlast_its_use():
         (links := sp.csr_matrix(inside @ (K + K.T) @ inside)).eliminate_zeros()
         ksp.setOperators(s.to_mat(A := links + sp.diags(1 - links @ np.ones(m**3))))
         if reach == 0.1:
-            selector(ksp).resumed = "direct"
+            selector(ksp).expect(Caller(resumed="direct"))
         products(ksp, A)
-        assert (selector(ksp).current.name == "direct") == (reach == 0.1) or reach == 0.3
+        assert (selector(ksp).choice == "direct") == (reach == 0.1) or reach == 0.3
     ksp.destroy()

@@ -9,7 +9,6 @@ from scipy.sparse.linalg import spsolve
 from systems import WORLD
 
 from fastgmres_mpi import solve
-from fastgmres_mpi.auto import direct
 from fastgmres_mpi.precond.direct import libraries
 
 
@@ -17,8 +16,7 @@ from fastgmres_mpi.precond.direct import libraries
 def library(request, monkeypatch):
     if request.param == "MUMPS" and not libraries.has("mumps"):
         pytest.skip("this PETSc has no MUMPS")
-    makers = {"SuperLU": lambda A, _: direct.SuperLU(A, True), "MUMPS": direct.Mumps}
-    monkeypatch.setattr(direct, "direct", lambda A, prefix: [makers[request.param](A, prefix)])
+    s.without_methods(monkeypatch, "mumps" if request.param == "SuperLU" else "superlu")
 
 
 @pytest.mark.parametrize("rtol", [None, 1e-6])

@@ -85,8 +85,8 @@ def test_the_unpreconditioned_norm_gets_exactly_that():
 def test_a_test_of_the_users_leaves_the_fields_checked(how, factors, monkeypatch):
     system, b, x0 = step_with_a_hidden_change()
     if not factors:
-        monkeypatch.setattr("fastgmres_mpi.auto.direct.direct", lambda A, prefix: [])
-        monkeypatch.setattr("fastgmres_mpi.auto.structure._FEW", (0, 0))
+        s.without_methods(monkeypatch, "superlu", "mumps")
+        monkeypatch.setattr("fastgmres_mpi.facts.record._FEW", (0, 0))
     ksp = s.make_ksp(s.to_mat(system.A), "left", "python", **AUTO)
     if not hasattr(ksp, how):
         pytest.skip(f"this petsc4py has no {how}")

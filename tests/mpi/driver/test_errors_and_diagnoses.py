@@ -11,7 +11,7 @@ from scipy.sparse.linalg import aslinearoperator, spsolve
 from systems import WORLD, convection, norm, random
 
 from fastgmres_mpi import Solver, native, solve
-from fastgmres_mpi.auto import direct
+from fastgmres_mpi.auto.methods import direct
 from fastgmres_mpi.machine import memory
 from fastgmres_mpi.precond.direct import libraries, superlu
 
@@ -189,7 +189,7 @@ def test_too_little_memory_is_named(monkeypatch):
 
 
 def test_a_missing_hint_is_named(monkeypatch):
-    monkeypatch.setattr(direct, "direct", lambda A, prefix: [])
+    s.without_methods(monkeypatch, "superlu", "mumps")
     system = c.beam(5, 30)
     result = solve(system.A, random(system.n), pc="multilevel", max_it=70, comm=WORLD)
     assert not result.converged and "coordinates" in result.diagnosis
@@ -223,7 +223,7 @@ def test_the_view_begins_with_the_choice_and_the_ending(tmp_path):
 
 @pytest.fixture
 def only_mumps(monkeypatch):
-    monkeypatch.setattr(direct, "direct", lambda A, prefix: [direct.Mumps(A, prefix)])
+    s.without_methods(monkeypatch, "superlu")
 
 
 def direct_ksp(A, prefix=""):
@@ -238,11 +238,11 @@ def direct_ksp(A, prefix=""):
 
 @needs_mumps
 def test_mumps_gets_more_workspace_though_failures_are_errors(only_mumps, monkeypatch):
-    monkeypatch.setattr(direct, "_SPARE", (1, 1))
+    monkeypatch.setattr(direct, "_WORKSPACE", 1)
     ksp = direct_ksp(A := s.poisson(50) - (4 - 4e-9) * sp.identity(2500))  # every pivot is delayed
     ksp.setErrorIfNotConverged(True)
     s.steps_to_solve(ksp, A)
-    assert ksp.getPC().getPythonContext()._M.children[0].spare > 1
+    assert ksp.getPC().getPythonContext()._M.children[0].workspace > 1
     ksp.destroy()
 
 

@@ -95,7 +95,7 @@ def test_a_curl_curl_system_without_mass_is_solved_if_it_can_be():
 
 @pytest.fixture
 def no_factors(monkeypatch):
-    monkeypatch.setattr("fastgmres_mpi.auto.direct.direct", lambda A, prefix: [])
+    s.without_methods(monkeypatch, "superlu", "mumps")
 
 
 def test_the_auxiliary_space_agrees_with_a_direct_solve_and_is_chosen(no_factors):

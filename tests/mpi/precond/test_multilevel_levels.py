@@ -1,6 +1,7 @@
 """The hierarchy from inside: each level against SciPy's PᴴAP, and the cycle against a model."""
 
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,16 +10,17 @@ from scipy.sparse.linalg import spsolve
 from systems import WORLD, convection, elasticity, flow, laplacian, norm, random, shuffled, to_mat
 
 from fastgmres_mpi import native
+from fastgmres_mpi.facts.block_size import block_size
 from fastgmres_mpi.petsc.rows import local_rows
 from fastgmres_mpi.precond.base import Usage
 from fastgmres_mpi.precond.multilevel import (
     agglomeration,
     aggregation,
-    blocks,
     hierarchy,
     prolongator,
     smoother,
 )
+from fastgmres_mpi.precond.multilevel.nodes import Nodes
 from fastgmres_mpi.sparse.rows import CSR
 
 BEAM, MODES = elasticity(70, 14)
@@ -43,7 +45,6 @@ def coarsenings(request, monkeypatch):
 
     monkeypatch.setattr(prolongator.Prolongator, "coarsen", recorded)
     least, serial, light = request.param
-    monkeypatch.setattr(hierarchy, "COARSEST_ROWS", 120)
     monkeypatch.setattr(agglomeration, "_LEAST_ROWS", least)
     monkeypatch.setattr(agglomeration, "_SERIAL_NONZEROS", serial)
     monkeypatch.setattr(aggregation, "_LIGHT", light)
@@ -56,7 +57,9 @@ def built(A, block, modes, **parts):
     own = slice(*mat.getOwnershipRange())
     with local_rows(mat) as rows:
         local = None if modes is None else modes[own].astype(rows.own.values.dtype)
-        levels = hierarchy.Hierarchy(rows, WORLD, block, local, hierarchy.Parts(**parts))
+        coarsening = partial(aggregation.PairwiseAggregation, may_smooth=block != 3)
+        parts = hierarchy.Parts(**{"coarsest_rows": 120, "coarsening": coarsening} | parts)
+        levels = hierarchy.Hierarchy(rows, WORLD, Nodes(block, local), parts)
     yield levels, own
     levels.free()
     mat.destroy()
@@ -267,5 +270,5 @@ def test_the_transposed_cycle_is_the_exact_transpose(
 def test_the_block_size_is_found(A, size):
     mat = to_mat(A)
     with local_rows(mat) as rows:
-        assert blocks.block_size(rows, WORLD) == size
+        assert block_size(rows, WORLD) == size
     mat.destroy()

@@ -276,7 +276,7 @@ def test_a_nest_gets_the_same_choice_and_follows_new_values(name, vectors):
         ksp.solve(rhs, x := rhs.duplicate())
         x = np.concatenate(WORLD.allgather(local(x)))
         assert norm(b - factor * system.scaled(factor, 1).A @ x) <= 1e-8 * norm(b)
-    chosen = PythonPC.preconditioner_of(ksp.getPC()).current.name
+    chosen = PythonPC.preconditioner_of(ksp.getPC()).choice
     assert chosen == solve(plain, b).pc == ("direct" if name == "small" else "schur")
     assert all(M.builds == M.refreshes == 1 for M in multigrids(ksp))
     ksp.destroy()

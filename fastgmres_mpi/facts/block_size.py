@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ...machine.collectives import totals
-from ...sparse.rows import Rows
-from .galerkin import Groups
+from ..machine.collectives import totals
+from ..sparse.rows import Rows
 
 _LARGEST = 8
 # Entries have cancelled if their sums come to less than this share of their sizes.
@@ -29,9 +28,8 @@ def block_size(rows: Rows, comm: Any) -> int:
     shares = np.zeros((len(sizes), 2))
     for total, size in zip(shares, sizes, strict=True):
         other = offsets % size
-        sums = Groups(np.where(other > 0, which * size + other, -1), len(sample) * size).sums(
-            values
-        )
-        total[:] = np.abs(sums).sum(), np.abs(values[other > 0]).sum()
+        groups, entries = (which * size + other)[other > 0], values[other > 0]
+        sums = np.hypot(np.bincount(groups, entries.real), np.bincount(groups, entries.imag))
+        total[:] = sums.sum(), np.abs(entries).sum()
     left, whole = np.reshape(totals(comm, *shares.flat), (-1, 2)).T
     return max(np.compress(left < _CANCELLED * whole, sizes).tolist(), default=1)

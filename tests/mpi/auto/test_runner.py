@@ -1,7 +1,6 @@
 """`auto` and `direct`: what they choose, when they change their minds, and how they end."""
 
 from contextlib import nullcontext
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,15 +11,12 @@ from systems import WORLD, convection, cube, grid_laplacian, laplacian, norm, ra
 
 import fastgmres_mpi
 from fastgmres_mpi.adapters.pc import PythonPC
-from fastgmres_mpi.auto import candidates, direct
-from fastgmres_mpi.auto.candidates import Multilevel, OneLevel
-from fastgmres_mpi.auto.selector import Selector, work_left
-from fastgmres_mpi.auto.structure import Structure
+from fastgmres_mpi.auto.methods import direct, one_level
 from fastgmres_mpi.costs import COSTS, Cost
 from fastgmres_mpi.driver.hooks import Hooks, Snapshot
 from fastgmres_mpi.driver.solve import Driver
+from fastgmres_mpi.facts.record import Facts
 from fastgmres_mpi.krylov.method.outer import FGMRES
-from fastgmres_mpi.krylov.records import Diagnosis
 from fastgmres_mpi.machine import memory
 from fastgmres_mpi.notes import Cause
 from fastgmres_mpi.precond.base import Unfit
@@ -70,7 +66,7 @@ def library(request, monkeypatch):
         if not libraries.has(package):
             pytest.skip(f"this PETSc has no {package}")
         monkeypatch.setattr(direct, "COSTS", COSTS._replace(superlu_flop=Cost(1e9)))
-        monkeypatch.setattr(Structure, "structurally_unsymmetric", False)
+        monkeypatch.setattr(Facts, "structurally_unsymmetric", False)
     monkeypatch.setattr(libraries, "has", lambda name: name == package)
     return {"scipy": "on one rank", "mumps": "MUMPS"}[package]
 
@@ -104,7 +100,7 @@ def test_the_choice_suits_the_structure_and_repeats(A, choice):
     "A, dimension", [(convection(90), 2), (s.shuffled(convection(90)), 2), (cube(30), 3)]
 )
 def test_planes_are_told_from_solids(A, dimension):
-    assert Structure(s.to_mat(A)).dimension == dimension
+    assert Facts(s.to_mat(A)).dimension == dimension
 
 
 def test_it_moves_up_from_a_slow_start_and_keeps_its_gain(monkeypatch):
@@ -112,7 +108,7 @@ def test_it_moves_up_from_a_slow_start_and_keeps_its_gain(monkeypatch):
     monkeypatch.setattr(
         FGMRES, "open", lambda self, r, beta: starts.append(beta) or begin_cycle(self, r, beta)
     )
-    monkeypatch.setattr(candidates, "_ilu_products", lambda A, follows_drift: 1)
+    monkeypatch.setattr(one_level, "_products", lambda A: 1)
     result = solved(s.poisson(200) - 0.1 * sp.identity(40000))
     assert result.pc == "direct" and "ilu: it was slow" in result.pc_notes
     assert "multilevel: the row sums show an indefinite operator" in result.pc_notes
@@ -126,14 +122,8 @@ def test_an_indefinite_operator_is_factored_at_once():
     assert result.pc == "direct" and result.outer_iterations == 1
 
 
-def test_a_candidate_is_left_only_after_a_fair_trial():
-    """It is charged with no more than a multiple of what it has spent."""
-    assert work_left(spent=100, to_go=150) == 150
-    assert 200 < work_left(spent=100, to_go=1000) < work_left(spent=100, to_go=1e9) < 1000
-
-
 def test_it_passes_over_an_ilu_that_fails(monkeypatch):
-    monkeypatch.setattr(direct, "direct", lambda A, prefix: [])
+    s.without_methods(monkeypatch, "superlu", "mumps")
     result = solved(sp.kron(convection(12), [[0, 1], [1, 0]], format="csr"))
     assert result.pc != "ilu" and "ilu: its set-up failed" in result.pc_notes
 
@@ -182,15 +172,15 @@ def test_new_values_that_are_not_symmetric_get_an_lu(library):
 
 @pytest.mark.parametrize("library", ["mumps"], indirect=True)
 def test_mumps_gets_more_workspace_when_it_asks(library, monkeypatch):
-    spares, factor = [], libraries.Mumps.refresh
+    spares, factor = [], libraries.Mumps._factor_once
 
-    def cramped_at_first(self, P):
+    def cramped_at_first(self, detects_null_pivots):
         spares.append(self._F.getMumpsIcntl(14))
         if len(spares) < 3:
             raise Unfit(Cause.NO_WORKSPACE)
-        factor(self, P)
+        factor(self, detects_null_pivots)
 
-    monkeypatch.setattr(libraries.Mumps, "refresh", cramped_at_first)
+    monkeypatch.setattr(libraries.Mumps, "_factor_once", cramped_at_first)
     assert library in solved(convection(20), pc="direct").pc_notes[-1]
     assert spares == [60, 240, 960]
 
@@ -354,7 +344,7 @@ def test_the_pc_serves_transpose_solves(library):
 def test_the_pc_remembers_its_choice_and_its_ordering(library, monkeypatch):
     ksp = make_ksp(mat := s.to_mat(A := saddle(12) + sp.triu(saddle(12), 1)), "right")
     s.run(ksp, b := random(A.shape[0]))
-    monkeypatch.setattr(direct.Direct, "refine_estimate", None)
+    monkeypatch.setattr(direct._FactorisationProposal, "refine", None)
     for factor in (2, 3):
         mat.diagonalScale(s.to_vec(scales := np.linspace(1, factor, len(b)), mat))
         found = s.run(ksp, b)
@@ -394,47 +384,6 @@ def test_other_formats_are_factored_too(kind, library):
     mat = s.to_mat(A := saddle(6)).convert(kind)
     result = fastgmres_mpi.solve(mat, b := random(A.shape[0]))
     assert result.pc == "direct" and norm(b - A @ result.x) <= 1e-6 * norm(b)
-
-
-def test_a_rival_that_proves_dearer_does_not_hand_the_turn_to_one_that_is_not_due():
-    """On a plateau the work to go is huge, and any estimate would beat it."""
-    mat, selector = s.to_mat(convection(12)), Selector()
-    selector.set_up(mat)
-    current = selector.current
-    first, second, *others = (other for other in selector._open if other is not current)
-
-    def refine_estimate(P):
-        first.set_up_cost = 1e9
-        return True
-
-    first.refine_estimate, first.one_level, second.one_level = refine_estimate, False, False
-    for other in (first, second, *others):
-        other.set_up_cost, other.steps, other.penalty = 1e9, 0, 1
-    first.set_up_cost, second.set_up_cost = 100 * current.step_cost, 1000 * current.step_cost
-    assert selector.is_slow(60, 1e5)
-    assert not selector.switch(Diagnosis(slow=True), 60, 1e5, lambda: None)
-    assert selector.current is current
-    assert selector.switch(Diagnosis(slow=True), 600, 1e5, lambda: None)
-    assert selector.current is second
-    selector.free()
-    mat.destroy()
-
-
-def test_many_ranks_with_few_rows_each_favour_the_method_with_fewer_messages():
-    def preference(ranks):
-        n = 10**6
-        A = SimpleNamespace(n=n, nnz=7 * n, ranks=ranks, zeros=0, diffusive=True)
-        A.saddle_point = A.curl_curl = A.has_modes = A.indefinite = A.dense = False
-        A.unknowns, A.drift = None, 0.2
-        multigrid, ilu = (
-            each.set_up_cost + each.steps * each.step_cost
-            for each in (Multilevel(A), OneLevel("ilu", A, None))
-        )
-        return multigrid / ilu
-
-    assert preference(2) < 1 < preference(64) < preference(1000)
-    steps = [COSTS.multigrid_step.of(1000, 7000, ranks) for ranks in (2, 64, 4096)]
-    assert 2 * steps[0] < steps[1] < steps[2]
 
 
 def direct_ksp(mat):

@@ -1,0 +1,373 @@
+"""Holds the preconditioner that `auto` has chosen, and does what the policy says."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from typing import Any, NamedTuple
+
+from petsc4py import PETSc
+
+from ..facts.record import Facts
+from ..krylov.records import Diagnosis, Ending
+from ..machine.collectives import minimum
+from ..notes import Cause, Note
+from ..precond.base import Preconditioner, Recipe, Unfit
+from ..precond.direct.base import Factorisation
+from . import policy
+from .estimates import Kind
+from .history import Candidate, Progress
+from .policy import Verb
+from .pool import Pool
+from .sequence import Sequence
+from .settings import Settings
+from .trials import Outcome
+from .values import Values
+
+# A factorisation of fewer seconds than this is begun whatever the time limit.
+_NEGLIGIBLE_SECONDS = 0.02
+# In telling whether a solve was slow, so many of a one-level method count as one cycle.
+_PRODUCTS_FOR_A_CYCLE = 5
+
+
+class Caller(NamedTuple):
+    """What a driver knows of the next solve, and how it follows a long set-up."""
+
+    solves: int = 1
+    """Those that are sure to come, with the next one."""
+    resumed: str = ""
+    """The name of a checkpoint's choice, to begin with."""
+    announce: Callable[[str], AbstractContextManager] = nullcontext
+    """Entered around a set-up, with its title."""
+    seconds_left: Callable[[], float] = lambda: math.inf
+
+
+class Runner(Preconditioner):
+    """Its one child is the current choice. A solve may switch as long as P is as it was set up."""
+
+    title = "auto"
+
+    def __init__(self, settings: Settings | None = None) -> None:
+        self._settings = settings or Settings()
+        self._caller = Caller()
+        self._sequence = Sequence()
+        self._pool: Pool | None = None
+        self._earlier = ""
+        """The name of the choice for the last pattern."""
+        self._values: Values | None = None
+        self._cycles = 0.0
+        self._is_bypassed = self._is_unapplied = self._is_out_of_time = False
+
+    # What its owner tells it.
+
+    def configure(self, settings: Settings) -> None:
+        """They hold from the next set-up on."""
+        self._settings = settings.checked()
+
+    def expect(self, caller: Caller) -> None:
+        self._caller = caller
+        self._sequence.known = caller.solves
+        self._is_unapplied = False
+
+    def forget_choice(self) -> None:
+        self._earlier = ""
+
+    # As a preconditioner.
+
+    def set_up(self, P: PETSc.Mat) -> None:
+        self._P, self._state = P, P.stateGet()
+        self.facts = self.facts or Facts(P)
+        self._is_out_of_time = False
+        self._is_finite = self.facts.finite
+        may_lag = self.facts.readable and not (self._settings.recipe or self._settings.only_direct)
+        self._values = Values(P) if may_lag else None
+        resumed = self._caller.resumed
+        self._pool = Pool(self.facts, self._settings, self._sequence, (resumed, self._earlier))
+        self._pool.history.resumed = resumed
+        self._follow_policy()
+        self._pool.history.resumed = self._earlier = ""
+        self._caller = self._caller._replace(resumed="")
+
+    def refresh(self, P: PETSc.Mat) -> None:
+        """It keeps its choice, unless the last values may have misled it."""
+        current, stale = self._current, self.stale
+        if not (self._pool and current and current.is_open and self._is_finite) or self.singular:
+            return self._start_over(P)
+        self._P, self._state = P, P.stateGet()
+        for rival in self._pool.history.rivals:
+            self._pool.free(rival)
+        values = Values(P) if self._values else None
+        if values and self._values and not stale:
+            self._sequence.take_new_values(current.estimate, values.change_from(self._values))
+        if stale or not self._sequence.lags:
+            self._refresh(values)
+
+    def begin_solve(self) -> None:
+        if not (self._current and self._current.is_open) and self._may_read:
+            self._start_over(self._P)
+        assert self._pool
+        self._pool.history.begin_solve()
+        self._cycles = 0.0
+        super().begin_solve()
+
+    def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.solve(x, y, transposed=False)
+
+    def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.solve(x, y, transposed=True)
+
+    def solve(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
+        if self.children and not self._is_bypassed:
+            self.children[0].solve(x, y, transposed)
+        else:
+            x.copy(y)
+
+    def recipe(self) -> Recipe | None:
+        return self.children[0].recipe() if self.children else self._settings.recipe
+
+    def free(self) -> None:
+        self._earlier = self.choice or self._earlier
+        if self._pool:
+            for candidate in self._pool.history.candidates:
+                self._pool.free(candidate)
+        self._pool = None
+        self.children = ()
+        self._P = PETSc.Mat()
+        self._sequence = Sequence(self._sequence.known)
+
+    def describe(self) -> list[str]:
+        return [str(note) for note in self.notes]
+
+    @property
+    def is_inverse(self) -> bool:
+        return self.factors is not None and not self._sequence.lags
+
+    @property
+    def cycles(self) -> float:
+        """A one-level method's products count too, and a candidate that was left counts in full."""
+        return max(super().cycles, self._cycles)
+
+    @property
+    def petsc_pc(self) -> PETSc.PC | None:
+        return self.children[0].petsc_pc if self.children else None
+
+    # For fastGMRES.
+
+    def plan(self, transposed: bool, make_room: Callable[[], None]) -> None:
+        """It is about to solve. Switch if that pays over the solves that are expected."""
+        if not self._pool:
+            return
+        before = self._current
+        self._pool.history.transposed = transposed
+        if before and self._sequence.solves and self.may_switch:
+            self._pool.history.turn_to(transposed)
+            if self._follow_policy(make_room) and self._current:
+                self._pool.tell(self._current, Outcome.CHOSEN, Note(Cause.MANY_SOLVES))
+                self._pool[before].trial.outcome = Outcome.LEFT
+                self._pool[before].trial.note = Note(Cause.OVERTAKEN)
+
+    def is_slow(self, spent: int, to_go: float) -> bool:
+        assert self._pool and self._current
+        if self._current.estimate.kind is Kind.ONE_LEVEL:
+            self._cycles = max(self._cycles, spent / _PRODUCTS_FOR_A_CYCLE)
+        return policy.is_slow(self._pool.history, Progress(spent, to_go))
+
+    def switch(
+        self, diagnosis: Diagnosis, spent: int, to_go: float, make_room: Callable[[], None]
+    ) -> bool:
+        """Return whether a preconditioner has been set up anew."""
+        if self._sequence.lags:
+            self._sequence.give_up_lagging()
+            self._refresh(Values(self._P))
+            return True
+        pool, current = self._pool, self._current
+        assert pool and current
+        progress = pool.note_setback(diagnosis, Progress(spent, to_go, diagnosis.unstable), self._P)
+        switched = self._follow_policy(make_room, progress or Progress(spent, math.inf))
+        if self._current is not current:
+            steps = policy.steps_of_a_solve(progress) if progress else math.inf
+            pool.history.leave(current, steps)
+            if current.estimate.kind is Kind.MULTILEVEL:
+                self._cycles = max(self._cycles, steps)
+        if self.singular and not self.may_switch:
+            self.note_singular()
+        return switched
+
+    def count(self, products: int) -> None:
+        """The current choice has been given so many more."""
+        if self._pool and self._current:
+            self._pool[self._current].trial.products += products
+
+    def end_solve(self, steps: int, settled: bool, may_recycle: bool) -> None:
+        """`steps` are those with the current choice. A solve is `settled` if it ran its course."""
+        if settled and self._pool and self._current:
+            self._pool.history.end_solve(steps, may_recycle)
+        else:
+            self._sequence.give_up_lagging()
+
+    def note_singular(self) -> None:
+        assert self._pool
+        self._pool.log.remark(Note(Cause.SINGULAR))
+
+    @contextmanager
+    def bypassed(self) -> Iterator[None]:
+        """Inside the block it is the identity."""
+        self._is_bypassed = True
+        try:
+            yield
+        finally:
+            self._is_bypassed = False
+
+    @property
+    def may_switch(self) -> bool:
+        """A recipe has no rival. Only the failure of its factors still says something of A."""
+        current = self._current
+        has_a_say = not self._settings.recipe or self.factors is not None
+        return bool(current and current.is_open and has_a_say and self._may_read)
+
+    @property
+    def singular(self) -> bool:
+        return bool(self._pool and self._pool.history.is_singular)
+
+    @property
+    def is_unapplied(self) -> bool:
+        return self._is_unapplied
+
+    @property
+    def failure(self) -> Ending | None:
+        if self.children:
+            return None
+        return Ending.STOPPED if self._is_out_of_time else Ending.NO_PRECONDITIONER
+
+    @property
+    def recycles(self) -> bool:
+        return self._sequence.recycles
+
+    @property
+    def factors(self) -> Factorisation | None:
+        """The current choice, if it is a factorisation."""
+        return next((M for M in self.children if isinstance(M, Factorisation)), None)
+
+    @property
+    def has_constant_null_space(self) -> bool:
+        return bool(
+            self._pool and self.facts and self._may_read and self.facts.has_constant_null_space
+        )
+
+    # For the user.
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def choice(self) -> str:
+        """As `--pc` spells it. It is empty if nothing could be set up."""
+        return self._current.name if self._current else ""
+
+    @property
+    def notes(self) -> list[Note]:
+        """Those on its choice, and whether that was kept from earlier values."""
+        if not self._pool:
+            return []
+        notes = self._pool.log.notes if self._is_finite else [Note(Cause.MATRIX_NOT_FINITE)]
+        return [*notes, *self._lagging]
+
+    def take_news(self) -> list[Note]:
+        """Return the notes that are new since the last call."""
+        return [*self._pool.log.take_news(), *self._lagging] if self._pool else []
+
+    @property
+    def trials(self) -> list[dict[str, Any]]:
+        return [trial.as_dict() for trial in self._pool.log.trials] if self._pool else []
+
+    @property
+    def _lagging(self) -> list[Note]:
+        return [Note(Cause.LAGGED, subject=M.title) for M in self.children if self._sequence.lags]
+
+    @property
+    def _current(self) -> Candidate | None:
+        return self._pool.history.current if self._pool else None
+
+    @property
+    def _may_read(self) -> bool:
+        """With KSPSetReusePreconditioner, P may have changed since the set-up."""
+        return self._P.stateGet() == self._state
+
+    def _start_over(self, P: PETSc.Mat) -> None:
+        self.free()
+        self.forget_choice()
+        if self.facts:
+            self.facts.forget()
+        self.set_up(P)
+
+    def _refresh(self, values: Values | None) -> None:
+        (M,) = self.children
+        self._values = values
+        self._sequence.restart()
+        with suppress(Unfit), self._caller.announce(M.title):
+            return M.refresh(self._P)
+        self._start_over(self._P)
+
+    def _follow_policy(
+        self, make_room: Callable[[], None] | None = None, progress: Progress | None = None
+    ) -> bool:
+        """Return whether a candidate has been set up."""
+        pool = self._pool
+        assert pool
+        while True:
+            verb, candidate = policy.next_action(pool.history, progress)
+            if not candidate:
+                return False
+            if verb is Verb.GO_ON:
+                if progress:
+                    pool.tell(candidate, Outcome.CHOSEN, Note(pool[candidate].proposal.reason))
+                return False
+            try:
+                self._prepare(candidate, verb, make_room)
+            except Unfit as unfit:
+                if self._settings.recipe:
+                    raise
+                pool.close(candidate, unfit.note, None)
+            if pool.history.current is candidate:
+                pool.tell(candidate, Outcome.CHOSEN, Note(pool[candidate].proposal.reason))
+                return True
+
+    def _prepare(
+        self, candidate: Candidate, verb: Verb, make_room: Callable[[], None] | None
+    ) -> None:
+        pool, estimate = self._pool, candidate.estimate
+        assert pool
+        M = pool[candidate].proposal.preconditioner
+        is_long = estimate.kind is Kind.FACTORISATION and estimate.set_up > _NEGLIGIBLE_SECONDS
+        if is_long:
+            self._require_time(estimate.set_up)
+        with self._caller.announce(M.title):
+            if verb is Verb.REFINE:
+                pool.refine(candidate, self._P)
+                return
+            if make_room:
+                make_room()
+            self._release()
+            M.facts = self.facts
+            M.set_up(self._P)
+        M.set_usage(self.usage)
+        pool.history.current = candidate
+        self.children = [M]
+        self._is_unapplied = is_long
+
+    def _require_time(self, seconds: float) -> None:
+        """Nothing can interrupt a factorisation."""
+        left = minimum(self._P.getComm().tompi4py(), self._caller.seconds_left())
+        if seconds > left:
+            self._is_out_of_time = True
+            raise Unfit(Cause.NO_TIME if left > -math.inf else Cause.STOPPING)
+
+    def _release(self) -> None:
+        assert self._pool
+        if self._sequence.lags:
+            self._values = Values(self._P)
+        if self._current:
+            self._pool.free(self._current)
+        self._pool.history.current = None
+        self.children = ()
+        self._sequence.restart()

@@ -1,0 +1,65 @@
+"""The record, for the user, of what became of each candidate."""
+
+from dataclasses import dataclass
+from enum import Enum
+from typing import Any
+
+from ..notes import Cause, Note
+from ..precond.base import Recipe
+from ..recipes.building import name_of, versioned
+
+
+class Outcome(Enum):
+    CHOSEN = "chosen"
+    LEFT = "left"
+    REJECTED = "rejected"
+    NOT_TRIED = "not tried"
+
+
+@dataclass(eq=False)
+class Trial:
+    recipe: Recipe
+    seconds: float | None = None
+    """The last estimate of its set-up and one solve, with its risk."""
+    products: int = 0
+    outcome: Outcome = Outcome.NOT_TRIED
+    note: Note = Note(Cause.DEARER)  # noqa: RUF009, as a note can't be changed
+
+    def as_dict(self) -> dict[str, Any]:
+        return {
+            "name": name_of(self.recipe),
+            "recipe": versioned(self.recipe),
+            "estimate": self.seconds,
+            "products": self.products,
+            "outcome": self.outcome.value,
+            "reason": str(self.note._replace(subject="")),
+        }
+
+
+class Log:
+    """The trials for one nonzero pattern, and the notes that `pc_notes` shows of them."""
+
+    def __init__(self) -> None:
+        self.trials: list[Trial] = []
+        self.notes: list[Note] = []
+        self._news: list[Note] = []
+
+    def add(self, trial: Trial) -> Trial:
+        self.trials.append(trial)
+        return trial
+
+    def tell(self, trial: Trial, outcome: Outcome, note: Note) -> None:
+        """The note takes the place of any other on its subject."""
+        trial.outcome, trial.note = outcome, note
+        self.notes = [*(each for each in self.notes if each.subject != note.subject), note]
+        self._news = [*(each for each in self._news if each.subject != note.subject), note]
+
+    def remark(self, note: Note) -> None:
+        """Add a note on the system, once and last."""
+        self.notes = [*(each for each in self.notes if each != note), note]
+        self._news = [*(each for each in self._news if each != note), note]
+
+    def take_news(self) -> list[Note]:
+        """Return the notes since the last call."""
+        news, self._news = self._news, []
+        return news

@@ -1,0 +1,258 @@
+"""The one record of what a matrix shows. Every rank gets the same numbers."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..fields.hints import Hints
+from ..fields.modes import Modes
+from ..fields.roles import Role
+from ..fields.unknowns import Unknowns
+from ..machine.alike import power
+from ..machine.collectives import totals
+from ..petsc.algebra import is_symmetric
+from ..petsc.rows import ASSEMBLED, is_readable, local_rows, nonzeros
+from .block_size import block_size
+from .neighbourhood import Neighbourhood
+from .row_sums import RowSums
+
+# A row whose sum is below this share of its diagonal leaves constants almost alone.
+_BALANCED = 0.02
+# Multigrid fails if about this many of the smoothest modes have a negative energy.
+_INDEFINITE = 15
+# Neighbourhoods grow from these fractions of the rows. None is simple, so they lie off the walls.
+_SEEDS = 0.3719, 0.6143, 0.8317
+# Below this many nonzeros, without and with zeros on the diagonal, a factorisation costs about as
+# little as a search for fields and the set-up of their preconditioner.
+_FEW = 100_000, 50_000
+# Between two fields, some entries have this share of their diagonal entry, and its sign.
+_OF_LIKE_SIGN = 0.03
+
+
+class Inherited(NamedTuple):
+    """What a block knows from the matrix that it is a part of. Each array has its rows."""
+
+    modes: Modes | None = None
+    components: NDArray | None = None
+    """A label for each component of each field, if there are several."""
+
+
+class Facts:
+    """Collective, and so is each property. It raises InputError for a hint that doesn't fit.
+
+    `given` is the user's matrix, and P has its entries in a format that can be read.
+    """
+
+    def __init__(
+        self,
+        P: PETSc.Mat,
+        hints: Hints | None = None,
+        given: PETSc.Mat | None = None,
+        dm: PETSc.DM | None = None,
+        inherited: Inherited | None = None,
+    ) -> None:
+        self.unknowns = Unknowns(P, hints, given, dm)
+        self.inherited = inherited or Inherited()
+        self.comm = self.unknowns.comm
+        self.n = P.getSize()[0]
+        self.ranks = self.comm.size
+        self.sparse = P.getType() in ASSEMBLED
+        self.readable = is_readable(P)
+        self.curl_curl = self.unknowns.hints.gradient is not None
+        self.has_modes = bool(self.unknowns.modes or P.getNearNullSpace())
+
+    @property
+    def P(self) -> PETSc.Mat:
+        return self.unknowns.P
+
+    def forget(self) -> None:
+        """Drop all that was found from the values of the matrix."""
+        self.unknowns.forget()
+        for name, member in vars(Facts).items():
+            if isinstance(member, cached_property):
+                vars(self).pop(name, None)
+
+    @cached_property
+    def row_sums(self) -> RowSums:
+        """For a matrix that can be read."""
+        return RowSums(self.P)
+
+    @cached_property
+    def nnz(self) -> int:
+        return int(totals(self.comm, nonzeros(self.P))[0]) if self.readable else self.n
+
+    @cached_property
+    def zeros(self) -> int:
+        """On the diagonal."""
+        if not self.readable:
+            return 0
+        return int(totals(self.comm, np.count_nonzero(self.row_sums.diagonal == 0))[0])
+
+    @property
+    def finite(self) -> bool:
+        return not self.readable or self.row_sums.are_finite
+
+    @property
+    def has_constant_null_space(self) -> bool:
+        return self.readable and self.row_sums.are_zero
+
+    @cached_property
+    def diffusive(self) -> bool:
+        """Whether most rows sum to about zero, so that smooth errors are slow to go."""
+        return self.readable and self.row_sums.share_below(_BALANCED) > 0.5
+
+    @cached_property
+    def indefinite(self) -> bool:
+        shift = self.row_sums.shift if self.readable and not self.curl_curl else 0
+        if shift * self.n <= _INDEFINITE:
+            return False
+        return shift * power(self.n, 2 / (self.dimension or 3)) > _INDEFINITE
+
+    @cached_property
+    def symmetric(self) -> bool:
+        return is_symmetric(self.P)
+
+    @cached_property
+    def block_size(self) -> int:
+        """The unknowns at each node, as the Mat declares them or else as its entries show."""
+        if self.P.getBlockSize() > 1:
+            return self.P.getBlockSize()
+        with local_rows(self.P) as rows:
+            return block_size(rows, self.comm)
+
+    @cached_property
+    def modes(self) -> Modes | None:
+        """A near-null space for all rows, from the hints or from a larger matrix."""
+        return self.inherited.modes or self.unknowns.modes_of_all
+
+    @property
+    def dimension(self) -> int | None:
+        """2 or 3, by how fast a neighbourhood grows. None for a graph that is no mesh."""
+        return self._neighbourhood.dimension
+
+    @property
+    def is_plane(self) -> bool:
+        """Whether it is the mesh of a surface."""
+        return self._neighbourhood.is_plane(self.nnz)
+
+    @cached_property
+    def solid(self) -> bool:
+        """Whether it is a mesh whose separators are too large for a plane's.
+
+        One neighbourhood may lie along an edge of a solid. With several fields, more have a say.
+        """
+        if not (self.dimension or (self.may_be_coupled and self.unknowns.search.worthwhile)):
+            return False
+        if not self.is_plane:
+            return True
+        others = _SEEDS[1:] if self.may_be_coupled else ()
+        return not all(self._neighbourhood_at(share).is_plane(self.nnz) for share in others)
+
+    @property
+    def drift(self) -> float:
+        """By what share of the diagonal the entries on one side of it outweigh the other side's.
+
+        It is large where a flow runs along the numbering, and ILU is then nearly exact.
+        """
+        drift, mixed = self._signs
+        # The gradient of another field would look the same.
+        return 0.0 if not drift or (mixed and self.has_pressure) else drift
+
+    @cached_property
+    def dense(self) -> bool:
+        """Whether it has a few dense rows."""
+        return self.sparse and totals(self.comm, self.unknowns.dense.sum())[0] > 0
+
+    @property
+    def has_pressure(self) -> bool:
+        """Whether a sample shows unknowns that are coupled as a pressure is to a velocity."""
+        return self.unknowns.searchable and self.unknowns.search.one_sided
+
+    @cached_property
+    def may_be_coupled(self) -> bool:
+        """Whether it shows a sign of several fields that need a block preconditioner."""
+        return bool((self.zeros or self._large or self._hinted) and self._shows_fields)
+
+    @cached_property
+    def roles(self) -> NDArray | None:
+        """Each row's, if it plainly is a saddle point, of any size."""
+        known = self.unknowns
+        clear = self._shows_fields and known.splitting.clear and known.counts[Role.DUAL]
+        return known.splitting.roles if clear else None
+
+    @cached_property
+    def saddle_point(self) -> bool:
+        """Whether it plainly is a large one. A stabilised one in the plane does not count."""
+        if not (self._large and self.may_be_coupled):
+            return False
+        hard = self.tightly_coupled or self.solid
+        return hard and self.unknowns.splitting.clear
+
+    @property
+    def tightly_coupled(self) -> bool:
+        """Whether the coupling between two fields outweighs the diagonal."""
+        return bool(self.zeros) or self.unknowns.search.tight
+
+    @property
+    def has_second_field(self) -> bool:
+        """It takes the whole search for fields."""
+        counts = self.unknowns.counts
+        return bool(counts[Role.DUAL] or counts[Role.DENSE] or self.unknowns.declared.number > 1)
+
+    @cached_property
+    def structurally_unsymmetric(self) -> bool:
+        """Whether the diagonal has zeros, and most entries have no mirror image."""
+        if not (self.zeros and self.sparse) or self.saddle_point:
+            return False
+        import scipy.sparse as sp  # slow to load, and most programs never come here
+
+        with local_rows(self.P) as rows:
+            own = rows.own
+            B = sp.csr_matrix((own.values != 0, own.columns, own.starts), (len(own),) * 2)
+            counts = B.multiply(B.T).count_nonzero(), B.count_nonzero()
+        mirrored, entries = totals(self.comm, *counts)
+        return 2 * mirrored < entries
+
+    @property
+    def _hinted(self) -> bool:
+        return self.unknowns.hints.fields is not None and self.unknowns.declared.number > 1
+
+    @cached_property
+    def _shows_fields(self) -> bool:
+        suspect = self.zeros or self._hinted or (self._signs[1] and self.unknowns.may_be_coupled)
+        return bool(suspect and self.finite and self.unknowns.searchable)
+
+    @property
+    def _large(self) -> bool:
+        return self.nnz > _FEW[self.zeros > 0]
+
+    @cached_property
+    def _signs(self) -> tuple[float, bool]:
+        """From a sample: the drift, and whether any entries could be those between two fields."""
+        if not self.sparse:
+            return 0.0, False
+        with local_rows(self.P) as rows:
+            sample, which, columns, values = rows.sample()
+            outside = columns >= len(rows.own)
+            columns[outside] = rows.ghosts[columns[outside] - len(rows.own)] - rows.first
+        sides = np.sign(columns - sample[which])
+        diagonal = self.row_sums.diagonal[sample]
+        shares = (values / np.where(diagonal == 0, np.inf, diagonal)[which]).real * (sides != 0)
+        odd = np.count_nonzero((shares > _OF_LIKE_SIGN) | (shares < -1))
+        total, count, mixed = totals(self.comm, (shares * sides).sum(), len(sample), odd)
+        return abs(total) / max(count, 1), mixed > 0
+
+    @cached_property
+    def _neighbourhood(self) -> Neighbourhood:
+        return self._neighbourhood_at(_SEEDS[0])
+
+    def _neighbourhood_at(self, share: float) -> Neighbourhood:
+        """It grows from no Dirichlet row, and through no dense one."""
+        row_sums = self.row_sums
+        first, end = self.P.getOwnershipRange()
+        row = int(share * self.n)
+        seed = row_sums.first_coupled(row - first) if first <= row < end else -1
+        return Neighbourhood(self.P, seed, self.unknowns.dense if self.dense else False)

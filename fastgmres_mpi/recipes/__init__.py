@@ -1,0 +1,1 @@
+"""Recipes: preconditioners as trees of plain data, which `docs/recipes.md` describes."""
