@@ -19,6 +19,7 @@ from ..precond.base import Preconditioner, Unfit, Usage
 from ..precond.memory import need_peak_of
 from .assembled import Assembled
 from .blas import reserve_buffer
+from .chains import VecMap
 
 # PETSc's KSPs that let a preconditioner vary, and those that need it Hermitian.
 _FLEXIBLE = {"fgmres", "pipefgmres", "gcr", "pipegcr", "fcg", "pipefcg", "fbcgs", "fbcgsr"}
@@ -115,16 +116,14 @@ class PythonPC:
         self._M.set_usage(Usage())
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        ready = self._is_ready(pc)
-        self._assembled.run(self._M.apply, x, y) if ready else y.set(math.inf)
+        self._run(pc, self._M.apply, x, y)
         if self._M.usage.flexible and self._M.stale:
             _ask_for_set_up(pc)
 
     @named_in_c
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         try:
-            ready = self._is_ready(pc)
-            self._assembled.run(self._M.apply_transpose, x, y) if ready else y.set(math.inf)
+            self._run(pc, self._M.apply_transpose, x, y)
         except Unfit as unfit:
             raise self._refusal(unfit) from None
 
@@ -158,6 +157,12 @@ class PythonPC:
         need_peak_of(self._M, P)
         self._M.set_up(P)
 
+    def _run(self, pc: PETSc.PC, apply: VecMap, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        if self._is_ready(pc):
+            self._assembled.run(apply, x, y)
+        else:
+            y.set(math.inf)
+
     def _renew(self) -> None:
         """Follow new hints. The preconditioner has been freed."""
 
@@ -179,7 +184,9 @@ def notes_on_hints(M: Preconditioner | None) -> list[Note]:
 
 def entries_of(ksp: PETSc.KSP) -> PETSc.Mat:
     """Return the operator, or the AIJ copy that a preconditioner of ours has made of a nest."""
-    (A, P), ours = ksp.getOperators(), PythonPC.preconditioner_of(pc := ksp.getPC())
+    A, P = ksp.getOperators()
+    pc = ksp.getPC()
+    ours = PythonPC.preconditioner_of(pc)
     return ours.facts.P if ours and ours.facts and A == P and not compat.is_lagged(pc) else A
 
 

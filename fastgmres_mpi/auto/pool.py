@@ -84,9 +84,8 @@ class Pool:
         M = proposal.preconditioner
         if isinstance(M, Factorisation) and M.shows_singular(P):
             self._close_for_singular(candidate)
-        elif fallback := proposal.fallback(note.cause, was_set_up=P is not None):
-            self._add(fallback)
-            self._update_trials()
+        else:
+            self._add_fallback(proposal.fallback(note.cause, was_set_up=P is not None))
         if P is None:
             self.free(candidate)
 
@@ -114,6 +113,11 @@ class Pool:
             proposal.reason = Cause.EARLIER_CHOICE
         self.history.candidates.append(candidate)
         self._entries[candidate] = Entry(proposal, self.log.add(Trial(proposal.recipe)))
+
+    def _add_fallback(self, fallback: Proposal | None) -> None:
+        if fallback:
+            self._add(fallback)
+            self._update_trials()
 
     def _close_for_singular(self, witness: Candidate) -> None:
         self.history.is_singular = True

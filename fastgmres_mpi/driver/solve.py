@@ -32,7 +32,7 @@ from ..precond.base import Recipe
 from ..precond.builtin import options_read, recipe_of_pc
 from ..precond.multilevel.multigrid import Multigrid
 from ..precond.schur.schur import BlockPreconditioner
-from ..recipes.building import versioned
+from ..recipes.building import name_of, versioned
 from . import estimate
 from .configuration import Arguments, configure
 from .history import History
@@ -313,7 +313,9 @@ class Driver:
     def _chosen(self) -> str:
         """The preconditioner in use, as `--pc` spells it."""
         asked, selector = self.configuration.pc, self._selector
-        if not selector or (asked in ("direct", "lu") and not selector.settings.recipe):
+        if selector and selector.settings.recipe:
+            return name_of(selector.settings.recipe)
+        if not selector or asked in ("direct", "lu"):
             return asked
         return selector.choice or "none"
 

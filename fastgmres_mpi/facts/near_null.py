@@ -57,6 +57,7 @@ def _unseen_share(P: PETSc.Mat) -> float:
         ksp.setTolerances(rtol=0, atol=0, max_it=_STEPS)
         x.setArray(np.random.default_rng(P.comm.rank).standard_normal(x.getLocalSize()))
         P.mult(x, b)
-        ksp.solve(b, found := own(x.duplicate()))
+        found = own(x.duplicate())
+        ksp.solve(b, found)
         found.axpy(-1, x)
         return found.norm() / x.norm()

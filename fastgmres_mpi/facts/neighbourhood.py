@@ -29,7 +29,9 @@ class Neighbourhood:
     """
 
     def __init__(self, A: PETSc.Mat, seed: int, barred: NDArray | bool) -> None:
-        self._n, self._sizes, length = A.getSize()[0], [1], A.getLocalSize()[0]
+        self._n = A.getSize()[0]
+        self._sizes = [1]
+        length = A.getLocalSize()[0]
         ball, weights = np.arange(length) == seed, np.resize(1 + np.abs(noise()), length)
         weights[barred] = 0
         with Owner() as own:

@@ -21,7 +21,10 @@ def room(comm: Any) -> float:
 
 
 def need(nbytes: float, comm: Any) -> None:
-    if nbytes > memory.NEGLIGIBLE_BYTES and nbytes > (free := room(comm)):
+    if nbytes <= memory.NEGLIGIBLE_BYTES:
+        return
+    free = room(comm)
+    if nbytes > free:
         raise Unfit(Cause.NO_MEMORY, nbytes / 1e6, free / 1e6)
 
 

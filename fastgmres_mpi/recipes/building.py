@@ -21,10 +21,6 @@ def build(recipe: Mapping[str, Any], prefix: str | None = None) -> Preconditione
 
 def checked(recipe: Any) -> Recipe:
     """Return a user's recipe in plain types and without its version, or raise InputError."""
-    PART.checked(recipe, "recipe")
-    version = recipe.get("version", VERSION)
-    if version != VERSION or isinstance(version, bool):
-        raise InputError(f"the recipe has the version {version!r}, but we read only {VERSION}")
     build(recipe)
     return _plain(recipe)
 
@@ -45,7 +41,10 @@ def _maker(recipe: Any, where: str, depth: int) -> partial[Preconditioner]:
     """`where` is the path to this part, for messages."""
     if depth > _DEEPEST:
         raise InputError(f"the recipe is more than {_DEEPEST} parts deep, or contains itself")
-    kind = _type_of(PART.checked(recipe, where), where)
+    version = PART.checked(recipe, where).get("version", VERSION)
+    if version != VERSION or isinstance(version, bool):
+        raise InputError(f"{where} has the version {version!r}, but we read only {VERSION}")
+    kind = _type_of(recipe, where)
     given = {name: value for name, value in recipe.items() if name not in ("type", "version")}
     _check_names(given, kind, f"{where} ({recipe['type']})")
     arguments: dict[str, Any] = {}

@@ -30,7 +30,9 @@ class Fields(Split):
         self, groups: Sequence[Sequence[Field]], parts: Sequence[Maker], form: str = "diagonal"
     ) -> None:
         super().__init__((), upper=form == "upper")
-        self._groups, self._makers, self._form = groups, parts, form
+        self._groups = groups
+        self._makers = parts
+        self._form = form
 
     def recipe(self) -> Recipe:
         parts = list(self.children) or [make() for make in self._makers]

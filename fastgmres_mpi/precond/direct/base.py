@@ -57,7 +57,8 @@ class Factorisation(Preconditioner):
         with Owner() as own, in_aij(P) as plain, np.errstate(all="ignore"):
             x = own(P.createVecRight())
             x.setArray(np.resize(noise(), x.getLocalSize()))
-            P.mult(x, b := own(x.duplicate()))
+            b = own(x.duplicate())
+            P.mult(x, b)
             self.apply(b, x)
             A, rhs = Residuals(plain, x), vectors.local(b)
             row_sizes = A.terms(0 * rhs, np.ones_like(rhs)).sizes

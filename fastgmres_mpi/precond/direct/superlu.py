@@ -188,7 +188,8 @@ class SuperLU(Factorisation):
                 result = Unfit(Cause.OUT_OF_MEMORY)
             except Exception as error:  # the other ranks are waiting
                 result = Unfit(Cause.LIBRARY_FAILED, "SuperLU", str(error).strip() or repr(error))
-        if isinstance(result := self._comm.bcast(result), Unfit):
+        result = self._comm.bcast(result)
+        if isinstance(result, Unfit):
             raise result
         return result
 
@@ -204,12 +205,15 @@ def _estimate(A: Any) -> tuple[float, float]:
     G = sp.csr_matrix((np.ones(A.nnz, bool), A.indices, A.indptr), A.shape)
     G = G + G.T + sp.identity(n, bool, "csr")
     thin = np.diff(G.indptr) <= _WIDER_THAN_A_BAND * n**0.5
-    if not (thin.all() or (G := G[thin][:, thin]).shape[0]):
+    if not thin.any():
         return float(n) ** 2, float(n) ** 3
+    if not thin.all():
+        G = G[thin][:, thin]
     place = np.empty(G.shape[0], np.int64)
     place[reverse_cuthill_mckee(G, symmetric_mode=True)] = np.arange(len(place))
     widths = place - np.minimum.reduceat(place[G.indices], G.indptr[:-1]) + 1.0 + n - len(place)
     entries, operations = 2 * widths.sum(), 2 * np.square(widths).sum()
-    if (width := np.quantile(widths, 0.9)) <= _PLANE * n**0.5:
+    width = np.quantile(widths, 0.9)
+    if width <= _PLANE * n**0.5:
         entries, operations = min(entries, _FILL * n), min(operations, _OPERATIONS * width * n)
     return entries + 2 * A.nnz, operations

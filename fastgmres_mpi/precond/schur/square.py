@@ -47,7 +47,8 @@ class _Summary:
         """The share of its rows in which it has a negative multiple of the mass matrix."""
         if mass and mass.energy > _SAME_KIND:
             # A phase field's potential adds such multiples. The scales come from the rest.
-            if abs(stiffness := 1 - self.energy / mass.energy) > _LEAST_STIFFNESS:
+            stiffness = 1 - self.energy / mass.energy
+            if abs(stiffness) > _LEAST_STIFFNESS:
                 self.trace *= stiffness
             below = (self.sums / self.trace).real < -_NOISE * np.abs(diagonal / self.trace)
             self.concave = _total(A, below & ((mass.sums / mass.trace).real > 0)) / A.getSize()[0]

@@ -151,6 +151,7 @@ WRONG = {
     },
     "finite number": {"type": "shifted", "shift": np.nan, "solver": ILU},
     "version 2": ILU | {"version": 2},
+    "smoother has the version 9": {"type": "multilevel", "smoother": ILU | {"version": 9}},
     "no PC of the type 'amg'": {"type": "petsc", "pc": "amg"},
     "no use for the option pc_sor_omeg": {
         "type": "petsc",
@@ -189,7 +190,7 @@ def test_a_zero_pivot_or_a_nan_is_a_failed_solve():
     spoilt[7, 7] = np.nan
     for kind in ("multilevel", "direct", "schur"):
         result = solve(spoilt, random(144), pc={"type": kind}, comm=WORLD)
-        assert not result.converged and "row 7 " in result.diagnosis
+        assert not result.converged and "row 7 " in result.diagnosis and result.pc == kind
 
 
 @pytest.mark.skipif(WORLD.size == 1, reason="needs several ranks")
