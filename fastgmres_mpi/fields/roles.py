@@ -14,7 +14,7 @@ from ..sparse.rows import Rows, spread
 from .couplings import Couplings
 
 # A row is dense if it has this many times the root of n entries, and this many times the mean.
-_DENSE, _MOST_DENSE = (3, 5), 32
+_DENSE, _MOST_DENSE = (3, 20), 32
 # A zero on the diagonal is taken for this share of its row, so that its couplings are huge.
 _TINY = 1e-60
 # The rows of a sample on each rank, and the share of them that make a search worthwhile.
