@@ -56,9 +56,9 @@ def test_the_manual_lists_every_type_and_parameter():
 def test_a_coarse_level_makes_schwarz_with_many_subdomains_converge():
     A, (one_level, coarse) = s.poisson(120), SCHWARZ["parts"]
     assert products(A, SCHWARZ) < 45
-    many = one_level | {
-        "options": one_level["options"] | {"pc_asm_local_blocks": 120 // WORLD.size}
-    }
+    # ASM would ask PT-Scotch for the subdomains, which hangs in Debian's PETSc with 64-bit indices.
+    options = {"pc_bjacobi_local_blocks": 120 // WORLD.size, "sub_pc_type": "lu"}
+    many = one_level | {"pc": "bjacobi", "options": options}
     assert products(A, SCHWARZ | {"parts": [many, coarse]}) < 0.5 * products(A, many)
 
 
