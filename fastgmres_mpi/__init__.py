@@ -14,11 +14,12 @@ if TYPE_CHECKING:
     from .errors import InputError
     from .krylov.records import Step
     from .ksp import FastGMRES
-    from .pc import Auto, Multilevel, Schur
+    from .pc import CPR, Auto, Multilevel, Schur
     from .petsc.registry import register
 
 __version__ = "0.1.0"
 __all__ = [
+    "CPR",
     "Auto",
     "FastGMRES",
     "InputError",
@@ -33,6 +34,7 @@ __all__ = [
 
 _MODULES = {
     "Auto": ".pc",
+    "CPR": ".pc",
     "FastGMRES": ".ksp",
     "InputError": ".errors",
     "Multilevel": ".pc",

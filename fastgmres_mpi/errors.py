@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any
 
 from .machine.collectives import first_found
@@ -42,3 +43,13 @@ def on_all_ranks(comm: Any) -> Iterator[None]:
         message = str(error)
     if (found := first_found(comm, message)) is not None:
         raise InputError(found)
+
+
+def checked_block_size(given: Any, n: int) -> int:
+    """Return the block size for a matrix of n rows. None stands for 1."""
+    size = 1 if given is None else given
+    if isinstance(size, bool) or not isinstance(size, Integral) or int(size) < 1 or n % int(size):
+        raise InputError(
+            f"block_size must be a whole number that divides the {n} rows of A, not {given!r}"
+        )
+    return int(size)

@@ -12,6 +12,8 @@ from .auto.settings import Settings, excluded
 from .errors import InputError, named_in_c
 from .precond.auxiliary import AuxiliarySpace
 from .precond.base import Unfit
+from .precond.block_ilu import NodalILU
+from .precond.cpr import PressureResidual
 from .precond.multilevel.multigrid import Multigrid
 from .precond.schur.schur import BlockPreconditioner
 from .recipes.building import checked, name_of, versioned
@@ -43,6 +45,24 @@ class Schur(PythonPC):
 
     def __init__(self, **hints: Any) -> None:
         super().__init__(BlockPreconditioner(), **hints)
+
+
+class CPR(PythonPC):
+    """Select it with `-pc_type python -pc_python_type fastgmres_mpi.CPR`.
+
+    It finds the cells of a reservoir's matrix, and their pressure. The keywords are those of
+    `set_hints`.
+    """
+
+    def __init__(self, **hints: Any) -> None:
+        super().__init__(PressureResidual(), **hints)
+
+
+class BlockILU(PythonPC):
+    """What `--pc block_ilu` selects."""
+
+    def __init__(self) -> None:
+        super().__init__(NodalILU())
 
 
 class Auto(PythonPC):

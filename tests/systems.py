@@ -204,6 +204,13 @@ def without_methods(monkeypatch, *names):
         monkeypatch.setitem(METHODS, name, lambda facts: ())
 
 
+def without_found_modes(monkeypatch):
+    """Multigrid is then slow on a solid that has no hint."""
+    from fastgmres_mpi.precond.multilevel import rigid
+
+    monkeypatch.setattr(rigid, "displacements", lambda facts: None)
+
+
 def own(settings):
     """The database's spelling of the solver's own options."""
     return {f"ksp_fastgmres_{name}": value for name, value in settings.items()}

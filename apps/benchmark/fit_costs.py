@@ -97,7 +97,12 @@ def one_level(A, b, rows, entries):
         pc = M.petsc_pc
         packing = Packing(copy_for(pc, pcs.inner_pc(pc)), Reducer(COMM), read * entries, False)
         for kind in (packs, "repack"):
-            yield kind, rows, read * entries, timed(packing.update, A, pc, apply, False, np.inf)
+            yield (
+                kind,
+                rows,
+                read * entries,
+                timed(packing.update, A, pc, None, apply, False, np.inf),
+            )
         packing.free()
         M.free()
 

@@ -19,6 +19,7 @@ from ..petsc.pcs import FACTORED, factor_of, inner_pc
 from ..petsc.rows import aij, as_aij, indexable, local_rows, nonzeros, sbaij
 from ..sparse import factors
 from ..sparse.factors import Factors
+from ..sparse.rows import CSR
 from ..sparse.triangles import Ways
 
 Apply = Callable[[NDArray], NDArray]
@@ -37,12 +38,15 @@ class Blocks:
         return private(self.reducer.comm)
 
     @contextmanager
-    def of(self, pc: PETSc.PC, apply: Apply, horizon: float) -> Iterator[None]:
+    def of(
+        self, pc: PETSc.PC, inverses: CSR | None, apply: Apply, horizon: float
+    ) -> Iterator[None]:
         self.pc, self._apply, self.horizon = pc, apply, horizon
+        self._inverses = inverses
         try:
             yield
         finally:
-            del self.pc, self._apply
+            del self.pc, self._apply, self._inverses
 
     def apply(self, v: NDArray) -> NDArray:
         return self._apply(v)
@@ -52,6 +56,10 @@ class Blocks:
         if found and self.transposed:
             return found._replace(triangles=found.triangles.transposed(len(found.pivots)))
         return found
+
+    def inverses(self) -> CSR | None:
+        D = self._inverses
+        return D.transposed(len(D)) if D is not None and self.transposed else D
 
     def _factors(self) -> Factors | None:
         inner = inner_pc(self.pc)

@@ -16,7 +16,7 @@ from ..sparse.copies.jacobi import Jacobi, Unpreconditioned
 from ..sparse.halo import Halo
 from ..sparse.matrix import PackedMatrix
 from ..sparse.packed import PackedOperator
-from ..sparse.rows import Rows
+from ..sparse.rows import CSR, Rows
 from .blocks import Apply, Blocks
 
 # Making a copy takes up to so many bytes for each entry that a product reads. It may have this
@@ -52,20 +52,26 @@ class Packing:
         return (COSTS.repack if self._parts else self._kind.cost).of(0, self._entries)
 
     def update(
-        self, A: PETSc.Mat, pc: PETSc.PC, apply: Apply, on_left: bool, horizon: float
+        self,
+        A: PETSc.Mat,
+        pc: PETSc.PC,
+        inverses: CSR | None,
+        apply: Apply,
+        on_left: bool,
+        horizon: float,
     ) -> None:
         """Afterwards `operator` is a true copy, or None."""
         refreshing = bool(self._parts)
         try:
-            with self._original.of(pc, apply, horizon):
-                self._pack(A, pc, on_left)
+            with self._original.of(pc, inverses, apply, horizon):
+                self._pack(A, on_left)
         except NotCopied as refusal:
             self.free()
             self._retry = 0.0 if refreshing else refusal.pays_after
 
-    def matches(self, pc: PETSc.PC, apply: Apply) -> bool:
+    def matches(self, pc: PETSc.PC, inverses: CSR | None, apply: Apply) -> bool:
         assert self._parts
-        with self._original.of(pc, apply, 0):
+        with self._original.of(pc, inverses, apply, 0):
             return self._parts[0].matches_original()
 
     def free(self) -> None:
@@ -74,13 +80,12 @@ class Packing:
             self._parts[1].free()
         self._parts = self.operator = None
 
-    def _pack(self, A: PETSc.Mat, pc: PETSc.PC, on_left: bool) -> None:
+    def _pack(self, A: PETSc.Mat, on_left: bool) -> None:
         self.operator = None
         if not (self._parts or self._reducer.everywhere(indexable(A))):
             raise NotCopied("a rank holds too many nonzeros")
         if not (self._parts or self._fits()):
             raise NotCopied("the copy would not fit in memory")
-        pc.setUp()  # PETSc may leave that to the next application
         with local_rows(A, self._original.transposed) as rows:
             if self._parts:
                 self._parts[0].refresh(rows)

@@ -12,7 +12,7 @@ from ..facts.record import Facts
 from ..fields.hints import Hints, require_on_all_ranks
 from ..machine.collectives import totals
 from ..notes import Cause, Note
-from ..petsc import compat
+from ..petsc import compat, coordinates
 from ..petsc.events import events
 from ..petsc.rows import pattern_key
 from ..precond.base import Preconditioner, Unfit, Usage
@@ -44,17 +44,23 @@ class PythonPC:
         if hints:
             self.set_hints(**hints)
 
-    def set_hints(self, fields: Any = None, coordinates: Any = None, gradient: Any = None) -> None:
+    def set_hints(
+        self,
+        fields: Any = None,
+        coordinates: Any = None,
+        gradient: Any = None,
+        components: Any = None,
+    ) -> None:
         """Tell what the matrix can't show, in place of any earlier hints. All ranks must call it.
 
         Each rank passes its own part. `fields` has an integer for each row. `coordinates` has a
         row for each node of a vector field, which then gets its rigid body modes. `gradient` is the
         discrete gradient of edge elements, as a Mat, and `coordinates` are then its vertices'.
+        `components` has an integer for each row, and `coordinates` then has a row for each row too.
 
         The next solve sets the preconditioner up anew. It raises InputError for a wrong shape.
         """
-        self._hints = Hints(fields, coordinates, gradient)
-        self._structure, self._renews = None, True
+        self._take_hints(Hints(fields, coordinates, gradient, components))
 
     @staticmethod
     def preconditioner_of(pc: PETSc.PC) -> Preconditioner | None:
@@ -63,6 +69,7 @@ class PythonPC:
 
     def create(self, pc: PETSc.PC) -> None:
         events()
+        coordinates.accept(pc)
         compat.live_pcs[id(self)] = pc.handle
 
     @named_in_c
@@ -73,14 +80,15 @@ class PythonPC:
         declared = given.getType(), given.getBlockSize(), near.handle and compat.state(near)
         structure = pattern_key(P), declared
         differs = self._failed or structure != self._structure
-        is_new, *hinted = totals(comm, differs, *(hint is not None for hint in self._hints))
+        is_new, *hinted = totals(comm, differs, *self._hints.presence)
         self._structure, self._failed = None, False  # in case the set-up raises
         require_on_all_ranks(hinted, comm)
         compat.set_pc_failure(pc, 0)
         try:
             with compat.untrapped(), np.errstate(all="ignore"):
                 if is_new:
-                    self._set_up(P, Facts(P, self._hints, given, pc.getDM()))
+                    offered = coordinates.given_to(pc)
+                    self._set_up(P, Facts(P, self._hints, given, pc.getDM(), offered))
                 else:
                     assert self._M.facts
                     self._M.facts.unknowns.follow(P, given)
@@ -148,6 +156,10 @@ class PythonPC:
         compat.live_pcs.pop(id(self), None)
         self.reset(pc)
 
+    def _take_hints(self, hints: Hints) -> None:
+        self._hints = hints
+        self._structure, self._renews = None, True
+
     def _set_up(self, P: PETSc.Mat, facts: Facts) -> None:
         self._M.free()
         if self._renews:
@@ -174,6 +186,12 @@ class PythonPC:
 
     def _refusal(self, unfit: Unfit) -> InputError:
         return InputError(f"the {self._M.title} preconditioner can't be used: {unfit}")
+
+
+def give_hints(pc: PETSc.PC, hints: Hints) -> None:
+    """A PC of PETSc's has no use for them."""
+    if PythonPC.preconditioner_of(pc):
+        pc.getPythonContext()._take_hints(hints)
 
 
 def notes_on_hints(M: Preconditioner | None) -> list[Note]:

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ..auto.runner import Runner
 from ..errors import InputError
 from ..petsc import compat
+from ..sparse.rows import CSR
 from .chains import VecMap
 from .pc import PythonPC
 from .weighting import Weighting
@@ -55,6 +56,12 @@ class Sides:
         if self.weighting:
             self.left = self.weighting.left
             self.right = self.right and self.weighting.right
+
+    @property
+    def copied(self) -> tuple[PETSc.PC, CSR | None]:
+        """What a packed copy is made from: a PC, and any block diagonal matrix before it."""
+        self.pc.setUp()  # PETSc may leave that to the first application
+        return (self.ours and self.ours.scaled_pc) or (self.pc, None)
 
     @property
     def is_plain(self) -> bool:

@@ -1,5 +1,6 @@
 """A KSP's operators as a `krylov.System`."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
@@ -17,6 +18,7 @@ from ..petsc.rows import ASSEMBLED, nonzeros
 from ..petsc.vectors import read
 from ..precond.base import Usage
 from ..sparse.packed import PackedOperator
+from . import compact
 from .chains import Chains, in_c, lends
 from .changes import ChangeWatch
 from .packing import Packing, copy_for
@@ -47,6 +49,8 @@ class PetscSystem:
         self.compiled = reducer.everywhere(native.compiled)
         self.maps: Maps | None = None
         self._reducer = reducer
+        self._compacted: PETSc.Mat | None = None
+        self._compact_at = math.inf
         self._chains = Chains(b, x, len(Maps._fields))
         self._watch = ChangeWatch(reducer)
         self._packings: dict[bool, Packing] = {}
@@ -66,12 +70,17 @@ class PetscSystem:
         self.pc_inverts = bool(ours and ours.is_inverse and sides.A == sides.P)
         self._uncounted = ours.reductions if ours else 0
         change = self._follow_changes()
+        self._compact_at = self.products + compact.AFTER if self.maps else math.inf
         if self._foreign:
             sides.run_under(errors)
         return change
 
     def release(self) -> None:
         """End a solve, so that nothing here keeps the user's objects alive."""
+        if self._compacted:
+            self._map_to(self._sides.A)
+            self._compacted.destroy()
+            self._compacted = None
         if sides := vars(self).pop("_sides", None):
             self._reducer.count += sides.ours.reductions - self._uncounted if sides.ours else 0
             sides.destroy()
@@ -134,6 +143,8 @@ class PetscSystem:
         return out
 
     def call(self, function: Callable[..., int], *arguments: object) -> None:
+        if self.products >= self._compact_at:
+            self._compact()
         if error := (under(self._errors, function) if self._foreign else function)(*arguments):
             raise PETSc.Error(error)
 
@@ -150,7 +161,7 @@ class PetscSystem:
             sides = self._sides
             with self.phase("Pack"):
                 on_left = sides.side == Side.LEFT
-                self._packing.update(sides.A, sides.pc, self.apply_pc, on_left, horizon)
+                self._packing.update(sides.A, *sides.copied, self.apply_pc, on_left, horizon)
         return self._packing.operator
 
     def drop_packing(self) -> None:
@@ -172,7 +183,7 @@ class PetscSystem:
             self._prepare_fast_paths()
         packing = self._packing
         if packing and packing.operator and sides.lagged and not values:
-            values = not packing.matches(sides.pc, self.apply_pc)
+            values = not packing.matches(*sides.copied, self.apply_pc)
         for packing in self._packings.values() if values else ():
             packing.operator = None
         if structure or direction:
@@ -183,8 +194,7 @@ class PetscSystem:
     def _survey(self) -> None:
         """Find what a product costs."""
         sides = self._sides
-        A, pc = sides.A, sides.pc
-        pc.setUp()  # PETSc may leave that to the first application
+        A, (pc, _) = sides.A, sides.copied
         assembled, inner = A.getType() in ASSEMBLED, pcs.inner_pc(pc)
         in_A = nonzeros(A) if assembled else _STENCIL * self.length
         in_pc = sides.ours.cost if sides.ours else inner and pcs.entries(inner)
@@ -211,11 +221,22 @@ class PetscSystem:
             packing = Packing(self._copy_kind, self._reducer, self.entries, self._transposed)
             self._packings[self._transposed] = packing
         if self._chains.lend:
-            suffix = "Transpose" * self._transposed
-            M, product = in_c("PCApply" + suffix, sides.pc), in_c("MatMult" + suffix, sides.A)
-            R, L = [M] * bool(sides.right), [M] * bool(sides.left)
-            links = R, [product, *L], [*R, product, *L]
-            self.maps = Maps(*(self._chains.for_c(*numbered) for numbered in enumerate(links)))
+            self._map_to(sides.A)
+
+    def _map_to(self, A: PETSc.Mat) -> None:
+        """The maps keep their addresses."""
+        sides, suffix = self._sides, "Transpose" * self._transposed
+        M, product = in_c("PCApply" + suffix, sides.pc), in_c("MatMult" + suffix, A)
+        R, L = [M] * bool(sides.right), [M] * bool(sides.left)
+        links = R, [product, *L], [*R, product, *L]
+        self.maps = Maps(*(self._chains.for_c(*numbered) for numbered in enumerate(links)))
+
+    def _compact(self) -> None:
+        """The copy serves the steps of this solve. Residuals still come from A itself."""
+        self._compact_at = math.inf
+        self._compacted = None if self._packing else compact.compacted(self._sides.A)
+        if self._compacted:
+            self._map_to(self._compacted)
 
     def _product(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.products += 1

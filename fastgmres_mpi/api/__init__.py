@@ -21,6 +21,9 @@ def solve(
     fields: Any = None,
     coordinates: Any = None,
     gradient: Any = None,
+    components: Any = None,
+    block_size: int | None = None,
+    near_nullspace: Any = None,
     estimate_error: bool = False,
     **options: Any,
 ) -> Result:
@@ -36,16 +39,19 @@ def solve(
     With a Mat, the call is collective on its communicator. With any other A, each process solves
     alone, unless all the ranks of `comm` pass the same matrix and share the work.
 
-    `pc` is "auto", "none", "ilu", "multilevel", "schur", "direct" or a PETSc PC type. It may also
-    be a recipe, such as a result's `recipe`. `exclude` names methods that "auto" may not choose.
+    `pc` is "auto", "none", "ilu", "block_ilu", "multilevel", "schur", "cpr", "direct" or a PETSc PC
+    type. It may also be a recipe, such as a result's `recipe`. `exclude` names methods that "auto"
+    may not choose.
 
     `options` are the `-ksp_fastgmres_` options without that prefix. PETSc's options database
     overrides the arguments, and a note then says so.
 
-    Three hints tell what a matrix can't show. `fields` has an integer for each row. `coordinates`
-    has a row for each node of a vector field. `gradient` is the discrete gradient of edge elements,
-    and `coordinates` are then its vertices'. With a Mat each rank passes its own part of them, and
-    with any other A the whole.
+    Hints tell what a matrix can't show. `fields` has an integer for each row. `coordinates` has a
+    row for each node of a vector field. With `components`, which has an integer for each row, it
+    has a row for each row. `gradient` is the discrete gradient of edge elements, and `coordinates`
+    are then its vertices'. With a Mat each rank passes its own part of them, and with any other A
+    the whole. A matrix that is no Mat may be given a `block_size`, and a `near_nullspace` with a
+    column for each vector.
 
     With `estimate_error`, a second solve gives the result a surer `error_estimate`.
 
@@ -57,6 +63,7 @@ def solve(
     """
     limits: dict[str, Any] = {"rtol": rtol, "atol": atol, "max_it": max_it}
     hints = {"fields": fields, "coordinates": coordinates, "gradient": gradient}
+    hints |= {"components": components, "block_size": block_size, "near_nullspace": near_nullspace}
     extras: dict[str, Any] = {"ritz_values": ritz_values, "estimate_error": estimate_error}
     choice: dict[str, Any] = {"pc": pc, "exclude": exclude}
     with Solver(A, comm=comm, **choice, **extras, **limits, **hints, **options) as one:

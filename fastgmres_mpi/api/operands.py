@@ -1,7 +1,7 @@
 """Turns the arguments of `solve` into PETSc's objects, and its results back."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.sparse.linalg import aslinearoperator
 
-from ..errors import InputError, on_all_ranks
+from ..errors import InputError, checked_block_size, on_all_ranks
 from ..native.storage import noise
 from ..petsc import compat
 from ..petsc.assembly import matrix_from_rows, vector_from_rows
@@ -39,26 +39,58 @@ def check_assembled(A: PETSc.Mat) -> None:
             raise InputError("A must be assembled")
 
 
-def matrix(A: Any, comm: MPI.Comm) -> PETSc.Mat:
+class Properties(NamedTuple):
+    """What a Mat carries itself, and any other matrix can be given."""
+
+    block_size: Any = None
+    near_nullspace: Any = None
+
+
+def matrix(A: Any, comm: MPI.Comm, properties: Properties) -> PETSc.Mat:
     """Collective. Return a reference to a Mat, or else a new one. The caller must destroy it."""
     if isinstance(A, PETSc.Mat):
         check_assembled(A)
+        with on_all_ranks(mpi(A.getComm())):
+            if any(value is not None for value in properties):
+                raise InputError(
+                    "block_size and near_nullspace are not for a Mat; "
+                    "use its setBlockSize and setNearNullSpace"
+                )
         compat.set_up_layouts(A)
         return held(A, "A")
     with on_all_ranks(comm):
         A = _whole_matrix(A, comm)
-    n = A.shape[0]
+        n = A.shape[0]
+        block_size = checked_block_size(properties.block_size, n)
+        vectors = _near_nullspace(properties.near_nullspace, n)
     if not sp.issparse(A):
         shell = PETSc.Mat().createPython((n, n), _Product(A), comm=comm)
         shell.setUp()
         return shell
     if comm.size > 1:
-        require_same(comm, {"the size of A": n})
+        shape = None if vectors is None else vectors.shape
+        forms = {"the size of A": n, "block_size": block_size, "the shape of near_nullspace": shape}
+        require_same(comm, forms)
         require_same_values(comm, A @ np.resize(noise(), n), "A")
-    start, stop = (n * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+    nodes = n // block_size
+    start, stop = (nodes * rank // comm.size * block_size for rank in (comm.rank, comm.rank + 1))
     rows = A[start:stop].astype(np.result_type(A.dtype, np.float64))
     rows.sum_duplicates()
-    return matrix_from_rows(rows, n, comm)
+    return matrix_from_rows(
+        rows, n, comm, block_size, None if vectors is None else vectors[start:stop]
+    )
+
+
+def _near_nullspace(given: Any, n: int) -> NDArray | None:
+    if given is None:
+        return None
+    vectors = _numbers(given.toarray() if sp.issparse(given) else given, "near_nullspace")
+    if vectors.shape[:1] != (n,) or vectors.ndim > 2:
+        raise InputError(
+            f"near_nullspace must have {n} rows, and a column for each vector, "
+            f"but its shape is {vectors.shape}"
+        )
+    return vectors.reshape(n, -1)
 
 
 def _whole_matrix(A: Any, comm: MPI.Comm) -> Any:

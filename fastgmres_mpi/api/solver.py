@@ -10,7 +10,7 @@ from ..driver.configuration import Arguments
 from ..driver.result import Result, combined
 from ..driver.solve import Driver
 from ..errors import InputError, on_all_ranks
-from ..fields.hints import Hints, own_part, require_on_all_ranks
+from ..fields.hints import NAMES, Hints, own_part, require_on_all_ranks
 from ..machine.collectives import totals
 from ..petsc import compat, vectors
 from ..petsc.algebra import Owner
@@ -47,6 +47,9 @@ class Solver:
         fields: Any = None,
         coordinates: Any = None,
         gradient: Any = None,
+        components: Any = None,
+        block_size: int | None = None,
+        near_nullspace: Any = None,
         estimate_error: bool = False,
         **options: Any,
     ) -> None:
@@ -55,9 +58,11 @@ class Solver:
             "estimate_error": bool(estimate_error),
         }
         self._is_copy = not isinstance(A, PETSc.Mat)
+        self._properties = operands.Properties(block_size, near_nullspace)
         self._driver: Driver | None = None
         with LOCK:
-            mat = operands.matrix(A, MPI.COMM_SELF if comm is None else operands.mpi(comm))
+            ranks = MPI.COMM_SELF if comm is None else operands.mpi(comm)
+            mat = operands.matrix(A, ranks, self._properties)
             self._comm = operands.mpi(mat.getComm())
             self._resources = Resources(self, self._comm)
             self._matrices = matrices = [mat]
@@ -65,7 +70,7 @@ class Solver:
             self._resources.callback(lambda: _destroy(matrices.pop()))
             try:
                 arguments = self._agreed(Arguments(pc, rtol, atol, max_it, options, exclude))
-                hints = self._own_hints(Hints(fields, coordinates, gradient))
+                hints = self._own_hints(Hints(fields, coordinates, gradient, components))
                 self._driver = Driver(mat, hints=hints, owns_options=False, **arguments)
                 self._resources.callback(self._driver.destroy)
             except BaseException:
@@ -97,7 +102,7 @@ class Solver:
             is_copy = not isinstance(A, PETSc.Mat)
             require_same(self._comm, {"whether A is a Mat": not is_copy})
             with Owner() as own:
-                new = own(operands.matrix(A, self._comm))
+                new = own(operands.matrix(A, self._comm, self._properties))
                 if MPI.Comm.Compare(operands.mpi(new.getComm()), self._comm) > MPI.CONGRUENT:
                     raise InputError("A must be on the ranks that the solver was made on")
                 if not (is_copy and self._is_copy and take_values(old, new)):
@@ -133,11 +138,11 @@ class Solver:
     def _own_hints(self, hints: Hints) -> Hints:
         """Return this rank's part of each."""
         comm = self._comm
-        require_on_all_ranks(totals(comm, *(hint is not None for hint in hints)), comm)
+        require_on_all_ranks(totals(comm, *hints.presence), comm)
         if not hints.given:
             return hints
         with on_all_ranks(comm):
-            hints = Hints(*map(operands.held, hints, Hints._fields))
+            hints = Hints(*map(operands.held, hints, NAMES))
             return own_part(hints, self._matrices[0]) if self._is_copy else hints
 
     def _columns(self, b: Any, x0: Any, transpose: bool) -> tuple[Columns, Columns | None]:

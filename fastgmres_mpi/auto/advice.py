@@ -5,11 +5,11 @@ from numpy.typing import NDArray
 
 from ..facts.near_null import has_large_near_null_space
 from ..facts.record import Facts
+from ..facts.solid import annuls_translations
 from ..fields.roles import Role
-from ..fields.unknowns import Unknowns
 from ..machine.collectives import totals
 from ..notes import Cause, Note
-from ..petsc.algebra import diagonal_of, is_symmetric, times, uncoupled
+from ..petsc.algebra import is_symmetric, uncoupled
 from ..petsc.rows import local_rows
 
 # Cycles from which a solve is slow: one field's, and a saddle point's.
@@ -17,11 +17,6 @@ SLOW, _VERY_SLOW = 60, 150
 # The nonzeros in a row of the lowest-order edge elements in 3D. Face elements have at most 11, and
 # a vector field on nodes has 45 or more.
 _EDGE_ROW = 12, 33
-# A row annuls a translation if it leaves this share of its diagonal entry.
-_ANNULLED = 1e-4
-# A solid's translations are annulled by this share of the rows of each component. The rest lie
-# beside a support.
-_FREE_ROWS = 0.5
 
 
 def advice(facts: Facts, cycles: float) -> list[Note]:
@@ -37,9 +32,9 @@ def advice(facts: Facts, cycles: float) -> list[Note]:
         if not saddle and has_large_near_null_space(P):
             # A grad-div matrix or a shell has one too, and no hint of ours spans it.
             return [Note(Cause.WANTS_GRADIENT)] if _has_graph_of_edges(facts, ~fixed) else []
-        has_modes = known.points or known.modes or P.getNearNullSpace()
+        has_modes = known.points or known.modes or facts.modes or P.getNearNullSpace()
         primal = known.splitting.roles == Role.PRIMAL if saddle else ~fixed
-        if not has_modes and _is_solid(known, primal, fixed):
+        if not has_modes and _is_solid(facts, primal, fixed):
             return [Note(Cause.WANTS_COORDINATES)]
     guessed = saddle and known.declared.number == 1
     return [Note(Cause.WANTS_FIELDS)] if guessed and cycles >= _VERY_SLOW else []
@@ -55,17 +50,6 @@ def _has_graph_of_edges(facts: Facts, coupled: NDArray) -> bool:
     return 2 * all_fitting > count and not facts.is_plane
 
 
-def _is_solid(known: Unknowns, field: NDArray, fixed: NDArray) -> bool:
-    """Return whether the field is displacements alone. A beam or a shell has rotations too."""
-    component, count = known.components_of(field, fixed)
-    if count not in (2, 3):
-        return False
-    sizes = np.abs(diagonal_of(known.P))
-    strained = np.zeros(len(field), bool)
-    for k in range(count):
-        strained |= np.abs(times(known.P, 1.0 * (field & (component == k)))) > _ANNULLED * sizes
-    free, rows = (
-        np.bincount(component[mask], minlength=count) for mask in (field & ~strained, field)
-    )
-    excess = totals(known.comm, *(free - _FREE_ROWS * rows))
-    return min(excess) > 0
+def _is_solid(facts: Facts, field: NDArray, fixed: NDArray) -> bool:
+    component, count = facts.unknowns.components_of(field, fixed)
+    return count in (2, 3) and annuls_translations(facts, field, component, count)

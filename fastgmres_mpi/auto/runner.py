@@ -11,7 +11,7 @@ from ..facts.record import Facts
 from ..krylov.records import Diagnosis, Ending
 from ..machine.collectives import minimum
 from ..notes import Cause, Note
-from ..precond.base import Preconditioner, Recipe, Unfit
+from ..precond.base import Preconditioner, Recipe, ScaledPC, Unfit
 from ..precond.direct.base import Factorisation
 from . import policy
 from .estimates import Kind
@@ -149,6 +149,10 @@ class Runner(Preconditioner):
     @property
     def petsc_pc(self) -> PETSc.PC | None:
         return self.children[0].petsc_pc if self.children else None
+
+    @property
+    def scaled_pc(self) -> ScaledPC | None:
+        return self.children[0].scaled_pc if self.children else None
 
     # For fastGMRES.
 

@@ -12,13 +12,20 @@ from .console import complain
 
 
 def load(
-    spec: str, comm: Any, *, variable: str | None = None, petsc_scalar: str | None = None
+    spec: str,
+    comm: Any,
+    *,
+    variable: str | None = None,
+    petsc_scalar: str | None = None,
+    block_size: int = 1,
 ) -> io.LocalSystem:
     """Build a model problem, or read a file. Collective."""
     if problems.is_model(spec):
-        return problems.build(spec, comm)
+        return problems.build(spec, comm, block_size)
     try:
-        return io.read_system(spec, comm, variable=variable, petsc_scalar=petsc_scalar)
+        return io.read_system(
+            spec, comm, variable=variable, petsc_scalar=petsc_scalar, block_size=block_size
+        )
     except InputError as error:
         name = re.fullmatch(r"(\w+)([:(].*)?", spec)
         if (

@@ -1,35 +1,43 @@
 """Keeps the matrix of a driver's KSP in step with the user's. Every method is collective."""
 
 from contextlib import nullcontext
-from enum import Enum, auto
+from enum import Flag, auto
 
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..adapters.pc import give_hints
 from ..errors import InputError
 from ..facts.record import Facts
+from ..fields.hints import Hints
 from ..machine.collectives import anywhere
 from ..native.storage import noise
 from ..notes import Note
-from ..partition.policy import can_reorder, reordered, reordering
+from ..partition.carrying import hints_for
+from ..partition.policy import by_node, can_reorder, reordered, reordering
 from ..partition.reordering import Reordering
 from ..petsc import compat
 from ..petsc.algebra import times
 from ..petsc.residuals import is_stored
 
 
-class Reorder(Enum):
-    NEVER = auto()
-    WHERE_IT_PAYS = auto()
+class Reorder(Flag):
+    """When to reorder. The first of these that applies is done."""
+
+    NEVER = 0
     ALWAYS = auto()
+    WHERE_IT_PAYS = auto()
+    BY_NODE = auto()
 
 
 class Operator:
     """The KSP gets the user's matrix itself, or a copy in a better order."""
 
-    def __init__(self, A: PETSc.Mat) -> None:
+    def __init__(self, A: PETSc.Mat, hints: Hints) -> None:
         self.A = A
+        self.hints = hints
+        """In the user's order."""
         self.order: Reordering | None = None
         self.notes: list[Note] = []
         self._state: tuple | None = None
@@ -52,12 +60,11 @@ class Operator:
         state = compat.state(self.A)
         if self._state and not anywhere(self._comm, state != self._state):
             return
+        before = self.order
         self.destroy()
-        found = reordered(self.A) if reorder is Reorder.WHERE_IT_PAYS else None
-        if found:
-            self.order, self.notes = found[0], [found[1]]
-        elif reorder is Reorder.ALWAYS and can_reorder(self.A):
-            self.order = reordering(self.A, Facts(self.A).block_size)
+        self.order = self._order(reorder)
+        if not self._is_order_of(before):
+            give_hints(ksp.getPC(), self._hints_in_order())
         A = self.order.A if self.order else self.A
         if not np.array_equal(A.getOwnershipRanges(), self._ranges):
             ksp.reset()  # a KSP that was set up takes no other sizes
@@ -78,6 +85,26 @@ class Operator:
         if self.order:
             self.order.A.destroy()
         self.order, self.notes, self._state = None, [], None
+
+    def _order(self, reorder: Reorder) -> Reordering | None:
+        A, for_nodes = self.A, Reorder.BY_NODE in reorder
+        found = reordered(A, self.hints, for_nodes) if Reorder.WHERE_IT_PAYS in reorder else None
+        if found:
+            self.notes = [found[1]]
+            return found[0]
+        if not (reorder & (Reorder.ALWAYS | Reorder.BY_NODE) and can_reorder(A)):
+            return None
+        nodes = Facts(A, self.hints).nodes
+        return reordering(A, nodes) if Reorder.ALWAYS in reorder else by_node(A, nodes)
+
+    def _is_order_of(self, before: Reordering | None) -> bool:
+        """New hints would make the preconditioner start over."""
+        if not (before and self.order):
+            return before is self.order
+        return not anywhere(self._comm, not np.array_equal(before.indices, self.order.indices))
+
+    def _hints_in_order(self) -> Hints:
+        return hints_for(self.order, Facts(self.A, self.hints)) if self.order else self.hints
 
     @property
     def _comm(self) -> object:

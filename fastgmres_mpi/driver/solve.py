@@ -14,7 +14,7 @@ from ..adapters import diagnosis
 from ..adapters.assembled import Assembled
 from ..adapters.controls import Controls
 from ..adapters.engine import Engine
-from ..adapters.pc import PythonPC, entries_of, notes_on_hints
+from ..adapters.pc import PythonPC, entries_of, give_hints, notes_on_hints
 from ..auto.runner import Caller, Runner
 from ..convergence import check as criteria
 from ..convergence.check import ConvergenceCheck, Criterion
@@ -22,7 +22,6 @@ from ..convergence.system import Approximation, UserSystem
 from ..errors import InputError, on_all_ranks
 from ..facts.record import Facts
 from ..fields.hints import Hints
-from ..fields.unknowns import Unknowns
 from ..krylov.records import Ending, Step
 from ..notes import Cause, Note
 from ..partition.policy import can_reorder
@@ -39,6 +38,14 @@ from .history import History
 from .hooks import Hooks, Snapshot
 from .operator import Operator, Reorder
 from .result import Result
+
+# Any other preconditioner is one that the user has chosen for the rows as they are.
+_REORDER = {
+    "auto": Reorder.WHERE_IT_PAYS,
+    "multilevel": Reorder.WHERE_IT_PAYS,
+    "block_ilu": Reorder.WHERE_IT_PAYS | Reorder.BY_NODE,
+    "cpr": Reorder.WHERE_IT_PAYS | Reorder.BY_NODE,
+}
 
 
 class Driver:
@@ -59,12 +66,11 @@ class Driver:
     ) -> None:
         """Unless it `owns_options`, PETSc's options database may also serve other solvers."""
         _check_square(A)
-        self.operator = Operator(A)
+        self.operator = Operator(A, hints or Hints())
         self.notes: list[Note] = []
         """Of the last solve."""
         self._ksp = PETSc.KSP().create(A.getComm())
         self._assembled = Assembled()
-        self._hints = hints if hints and hints.given else None
         try:
             self._ksp.setOperators(A)
             arguments = Arguments(pc, rtol, atol, max_it, settings, exclude)
@@ -85,7 +91,7 @@ class Driver:
         """New values in the same Mat need no such call. An InputError leaves all as it was."""
         _check_square(A)
         resized = not np.array_equal(A.getOwnershipRanges(), self.operator.A.getOwnershipRanges())
-        if self._hints and resized:
+        if self.operator.hints.given and resized:
             self._check_hints(A)
         self.operator.A = A
 
@@ -132,21 +138,19 @@ class Driver:
 
     def _when_to_reorder(self) -> Reorder:
         """Where it can, it takes over the reordering at a recipe's root, so that A gains too."""
-        if self._hints or self.configuration.scales_diagonal:
+        if self.configuration.scales_diagonal:
             return Reorder.NEVER
         selector = self._selector
         recipe = selector.settings.recipe if selector else None
         if not (selector and recipe):
-            # Any other preconditioner is one that the user has chosen for the rows as they are.
-            may_reorder = self.configuration.pc in ("auto", "multilevel")
-            return Reorder.WHERE_IT_PAYS if may_reorder else Reorder.NEVER
+            return _REORDER.get(self.configuration.pc, Reorder.NEVER)
         if recipe["type"] != "reordered" or not can_reorder(self.operator.A):
-            return Reorder.NEVER
+            return _REORDER.get(recipe["type"], Reorder.NEVER) & Reorder.BY_NODE
         selector.configure(selector.settings._replace(recipe=recipe["solver"]))
         return Reorder.ALWAYS
 
     def _set_up(self, hooks: Hooks, resumed_pc: str, solves: int) -> None:
-        pc = self.configuration.pc
+        ksp, pc = self._ksp, self.configuration.pc
         self.operator.hand_to(self._ksp, self._reorder)
         selector = self._selector
         if selector:
@@ -154,7 +158,7 @@ class Driver:
         if pc in pcs.NEED_DIAGONAL and Facts(self.operator.A).zeros:
             raise InputError(f"the set-up with {pc} failed: the diagonal has zeros")
         with nullcontext() if selector else hooks.setting_up(pc):
-            for step in (self._ksp.setUp, self._ksp.setUpOnBlocks):
+            for step in pcs.set_up_steps(ksp.getPC(), ksp.setUp, ksp.setUpOnBlocks):
                 with on_all_ranks(self._ksp.getComm().tompi4py()):  # a block can fail on one
                     try:
                         step()
@@ -281,20 +285,19 @@ class Driver:
         pc = self._ksp.getPC()
         ours = PythonPC.preconditioner_of(pc)
         recipe = ours.recipe() if ours else recipe_of_pc(self._chosen, options_read(None, pc))
-        if recipe and self.operator.order:
+        if recipe and self.operator.order and self.operator.order.is_partitioned:
             recipe = {"type": "reordered", "solver": recipe}
         return versioned(recipe) if recipe else None
 
     def _take_hints(self) -> None:
-        """They are for the rows in the user's order. A PC of PETSc's has no use for them."""
-        pc = self._ksp.getPC()
-        if self._hints and PythonPC.preconditioner_of(pc):
-            pc.getPythonContext().set_hints(*self._hints)
-        elif self._hints:
+        """A PC of PETSc's has no use for them."""
+        pc, hints = self._ksp.getPC(), self.operator.hints
+        give_hints(pc, hints)
+        if hints.given and not PythonPC.preconditioner_of(pc):
             self._check_hints(self.operator.A)
 
     def _check_hints(self, A: PETSc.Mat) -> None:
-        Unknowns(self._assembled.of(A), self._hints, A)  # which refuses a wrong shape
+        Facts(self._assembled.of(A), self.operator.hints, A)  # which refuses a wrong shape
 
     @property
     def _engine(self) -> Engine:

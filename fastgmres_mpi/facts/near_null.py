@@ -25,13 +25,20 @@ _OF_SMALL = 0.1
 
 def has_large_near_null_space(P: PETSc.Mat) -> bool:
     """Return whether it has one like those of curl-curl and grad-div operators."""
+    return like_sign_share(P) > _OF_LIKE_SIGN and _unseen_share(P) > _UNSEEN
+
+
+def like_sign_share(P: PETSc.Mat) -> float:
+    """Return the share of the weight off the diagonal that has the diagonal's sign."""
     with local_rows(P) as rows:
         sample, which, columns, values = rows.sample()
-        diagonal = rows.own.diagonal()[sample][which]
-    off = (columns != sample[which]) & (diagonal != 0)
-    shares = (values[off] / diagonal[off]).real
+    on = columns == sample[which]
+    diagonal = np.zeros(len(sample), values.dtype)
+    diagonal[which[on]] = values[on]
+    off = ~on & (diagonal[which] != 0)
+    shares = (values[off] / diagonal[which[off]]).real
     alike, whole = totals(P.comm.tompi4py(), shares[shares > 0].sum(), np.abs(shares).sum())
-    return alike > _OF_LIKE_SIGN * whole and _unseen_share(P) > _UNSEEN
+    return alike / whole if whole > 0 else 0.0
 
 
 def has_barriers(P: PETSc.Mat) -> bool:

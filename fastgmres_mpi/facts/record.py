@@ -9,6 +9,8 @@ from petsc4py import PETSc
 
 from ..fields.hints import Hints
 from ..fields.modes import Modes
+from ..fields.nodes import Nodes, interleaved
+from ..fields.points import apply_coordinates
 from ..fields.roles import Role
 from ..fields.unknowns import Unknowns
 from ..machine.alike import power
@@ -38,12 +40,14 @@ class Inherited(NamedTuple):
     modes: Modes | None = None
     components: NDArray | None = None
     """A label for each component of each field, if there are several."""
+    sizes: NDArray | None = None
+    """For a matrix that was decoupled: how large each unknown's coefficients were."""
 
 
 class Facts:
     """Collective, and so is each property. It raises InputError for a hint that doesn't fit.
 
-    `given` is the user's matrix, and P has its entries in a format that can be read.
+    The arguments but the last are those of `Unknowns`.
     """
 
     def __init__(
@@ -52,9 +56,11 @@ class Facts:
         hints: Hints | None = None,
         given: PETSc.Mat | None = None,
         dm: PETSc.DM | None = None,
+        offered: NDArray | None = None,
         inherited: Inherited | None = None,
     ) -> None:
-        self.unknowns = Unknowns(P, hints, given, dm)
+        self.unknowns = Unknowns(P, hints, given, dm, offered)
+        apply_coordinates(self.unknowns)
         self.inherited = inherited or Inherited()
         self.comm = self.unknowns.comm
         self.n = P.getSize()[0]
@@ -63,6 +69,7 @@ class Facts:
         self.readable = is_readable(P)
         self.curl_curl = self.unknowns.hints.gradient is not None
         self.has_modes = bool(self.unknowns.modes or P.getNearNullSpace())
+        self.has_sought_modes = False
 
     @property
     def P(self) -> PETSc.Mat:
@@ -122,6 +129,20 @@ class Facts:
             return self.P.getBlockSize()
         with local_rows(self.P) as rows:
             return block_size(rows, self.comm)
+
+    @cached_property
+    def nodes(self) -> Nodes:
+        """For a matrix whose rows can be searched. Each row may be a node of its own."""
+        if self.unknowns.nodes:
+            return self.unknowns.nodes
+        with local_rows(self.P) as rows:
+            return interleaved(rows, self.comm, self.block_size)
+
+    def adopt(self, modes: Modes | None) -> None:
+        """Keep the outcome of a search for the rigid body modes, also for new values."""
+        self.has_sought_modes = True
+        self.inherited = self.inherited._replace(modes=modes)
+        self.modes = modes
 
     @cached_property
     def modes(self) -> Modes | None:

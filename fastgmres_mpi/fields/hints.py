@@ -10,12 +10,23 @@ from petsc4py import PETSc
 from ..errors import InputError, on_all_ranks
 from ..machine.collectives import before_and_total, maxima, minimum
 from ..machine.comms import private
+from ..notes import Note
 from ..petsc.rows import ASSEMBLED, local_rows
 from ..sparse.halo import Routes
 from .declared import MOST_FIELDS, Declared
+from .modes import Modes
+from .nodes import Nodes
 
 # A gradient that was made by interpolation stores errors of up to this share in place of zeros.
 _STORED_ZERO = 1e-12
+
+
+class Carried(NamedTuple):
+    """What was found in the user's order, for a copy in another."""
+
+    nodes: Nodes
+    modes: Modes | None = None
+    notes: tuple[Note, ...] = ()
 
 
 class Hints(NamedTuple):
@@ -24,15 +35,26 @@ class Hints(NamedTuple):
     fields: Any = None
     coordinates: Any = None
     gradient: Any = None
+    components: Any = None
+    carried: Carried | None = None
+
+    @property
+    def presence(self) -> list[bool]:
+        """Whether it has each of the `NAMES`."""
+        return [getattr(self, name) is not None for name in NAMES]
 
     @property
     def given(self) -> bool:
-        return any(hint is not None for hint in self)
+        return any(self.presence)
+
+
+NAMES = "fields", "coordinates", "gradient", "components"
+"""Those that a user may give."""
 
 
 def require_on_all_ranks(counts: Iterable[float], comm: Any) -> None:
     """`counts` are the numbers of ranks that have each hint."""
-    for name, count in zip(Hints._fields, counts, strict=True):
+    for name, count in zip(NAMES, counts, strict=True):
         if 0 < count < comm.size:
             raise InputError(f"{name} must be given on all ranks, even where it is empty")
 
@@ -72,11 +94,7 @@ class Points:
 
 def checked_fields(fields: Any, P: PETSc.Mat) -> Declared:
     """Collective. Any integers will do. They are renumbered from 0, in their order."""
-    comm, n = P.getComm().tompi4py(), P.getLocalSize()[0]
-    with on_all_ranks(comm):
-        values = _one_for_each(_numbers(fields, "fields"), n, _where(comm)).astype(float)
-        if (odd := values[values != np.rint(values)]).size:
-            raise InputError(f"fields must hold integers, but it has {odd[0]:g}")
+    comm, values = P.getComm().tompi4py(), integers_for_rows(fields, "fields", P)
     own, names = np.unique(values), [-np.inf]
     while (name := minimum(comm, own[own > names[-1]].min(initial=np.inf))) < np.inf:
         if len(names) > MOST_FIELDS:
@@ -85,19 +103,32 @@ def checked_fields(fields: Any, P: PETSc.Mat) -> Declared:
     return Declared(np.searchsorted(names[1:], values).astype(np.int32), len(names) - 1, "the hint")
 
 
+def integers_for_rows(hint: Any, name: str, P: PETSc.Mat) -> NDArray:
+    """Collective. Return them as floating-point numbers."""
+    comm, n = P.getComm().tompi4py(), P.getLocalSize()[0]
+    with on_all_ranks(comm):
+        values = _one_for_each(hint, name, n, _where(comm)).astype(float)
+        odd = values[values != np.rint(values)]
+        if odd.size:
+            raise InputError(f"{name} must hold integers, but it has {odd[0]:g}")
+    return values
+
+
 def own_part(whole: Hints, A: PETSc.Mat) -> Hints:
     """Return this rank's part of hints that every rank has in full."""
-    (fields, coordinates, gradient), n = whole, A.getSize()[0]
+    (fields, coordinates, gradient, components, _), n = whole, A.getSize()[0]
     rows = slice(*A.getOwnershipRange())
     if fields is not None:
-        fields = _one_for_each(_numbers(fields, "fields"), n, "")[rows]
+        fields = _one_for_each(fields, "fields", n, "")[rows]
+    if components is not None:
+        components = _one_for_each(components, "components", n, "")[rows]
     if coordinates is not None and A.comm.rank:
         coordinates = np.empty((0, 2))
     if gradient is not None and not isinstance(gradient, PETSc.Mat):
         gradient = _sparse(gradient)
         _check_gradient_shape(gradient.shape, n)
         gradient = gradient[rows]
-    return Hints(fields, coordinates, gradient)
+    return Hints(fields, coordinates, gradient, components)
 
 
 def checked_gradient(gradient: Any, P: PETSc.Mat, vertices: Points | None) -> Any:
@@ -134,13 +165,14 @@ def _check_gradient_shape(shape: tuple[int, int], n: int) -> None:
         )
 
 
-def _one_for_each(fields: NDArray, rows: int, where: str) -> NDArray:
-    if fields.shape not in ((rows,), (rows, 1)):
+def _one_for_each(hint: Any, name: str, rows: int, where: str) -> NDArray:
+    values = _numbers(hint, name)
+    if values.shape not in ((rows,), (rows, 1)):
         raise InputError(
-            f"fields must have an integer for each of the {rows} rows of A{where}, "
-            f"but its shape is {fields.shape}"
+            f"{name} must have an integer for each of the {rows} rows of A{where}, "
+            f"but its shape is {values.shape}"
         )
-    return fields.reshape(rows)
+    return values.reshape(rows)
 
 
 def _where(comm: Any) -> str:

@@ -6,9 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..machine.collectives import before_and_total, totals
+from ..machine.collectives import totals
 from ..petsc.rows import near_null_vectors
-from .hints import Points
 
 
 class Modes(NamedTuple):
@@ -20,29 +19,26 @@ class Modes(NamedTuple):
     block: int
 
 
-def rigid_body_modes(
-    field: NDArray, component: NDArray, points: Points, d: int, comm: Any
-) -> Modes:
-    """Collective. The kth row of each of the field's d components belongs to node k.
+def rigid_body_modes(x: NDArray, components: NDArray, nodes: NDArray, comm: Any) -> Modes:
+    """Collective. Each row has a point, a component and a node.
 
-    Unless `component` gives each as many rows as there are nodes, the numbering is node by node.
+    The displacements come first, and then any rotations by the right-hand rule. A row whose
+    component is negative is of another field.
     """
-
-    def running_count(mask: NDArray) -> NDArray:
-        return before_and_total(comm, np.count_nonzero(mask))[0] + np.cumsum(mask) - 1
-
-    sizes = np.bincount(component[field], minlength=d)[:d]
-    if totals(comm, *sizes) != [points.count] * d:
-        component = running_count(field) % d
-    nodes = np.full(len(field), -1)
-    for rows in (field & (component == c) for c in range(d)):
-        nodes[rows] = running_count(rows)[rows]
-    x, c = points.at(nodes[field]).T, component[field]
-    translations = [c == i for i in range(d)]
-    rotations = [x[i] * (c == j) - x[j] * (c == i) for i in range(d) for j in range(i)]
-    vectors = np.zeros((len(field), d * (d + 1) // 2))
-    vectors[field] = np.transpose(translations + rotations)
-    return Modes(vectors, nodes, d)
+    d = x.shape[1]
+    space = np.pad(x, ((0, 0), (0, 3 - d)))
+    displaced = components[:, None] == np.arange(3)
+    displaced[:, d:] = False
+    axes = np.eye(3) if d == 3 else np.eye(3)[2:]
+    rotations = [
+        np.einsum("ij,ij->i", np.cross(axis, space), displaced) + (components == d + k)
+        for k, axis in enumerate(axes)
+    ]
+    vectors = np.column_stack([displaced[:, :d], *rotations])
+    is_used = np.array(totals(comm, *np.count_nonzero(vectors, axis=0))) > 0
+    rows = totals(comm, *np.bincount(components + 1, minlength=vectors.shape[1] + 1)[1:])
+    vectors = np.ascontiguousarray(vectors[:, is_used])
+    return Modes(vectors, np.where(components < 0, -1, nodes), int(np.count_nonzero(rows)))
 
 
 def modes_of_a_block(nest: PETSc.Mat) -> Modes | None:

@@ -13,21 +13,25 @@ from .. import native
 from ..errors import InputError
 from ..machine.collectives import anywhere, totals
 from ..machine.comms import private
-from ..notes import Cause, Note
+from ..notes import Note
+from ..petsc import compat, coordinates
 from ..petsc.rows import ASSEMBLED, indexable, local_rows, pattern_state
 from ..sparse.halo import Routes
 from ..sparse.rows import Rows
 from .components import MOST_COMPONENTS, components
 from .declared import Declared, declared
 from .hints import Hints, Points, checked_fields, checked_gradient
-from .modes import Modes, modes_of_a_block, rigid_body_modes
+from .modes import Modes, modes_of_a_block
+from .nodes import Nodes, find_nodes, interleaved
 from .roles import Role, Search, Splitting, dense_rows
+from .vector_field import VectorField, vector_field
 
 
 class Unknowns:
     """Collective, and so is each property. It raises InputError for a hint that doesn't fit.
 
-    `given` is the user's matrix, and P has its entries in a format that can be read.
+    `given` is the user's matrix, and P has its entries in a format that can be read. `offered` are
+    the points of PCSetCoordinates.
     """
 
     def __init__(
@@ -36,9 +40,12 @@ class Unknowns:
         hints: Hints | None = None,
         given: PETSc.Mat | None = None,
         dm: PETSc.DM | None = None,
+        offered: NDArray | None = None,
     ) -> None:
         self.hints = hints = hints or Hints()
-        self._dm, self.comm = dm, P.getComm().tompi4py()
+        self.comm = P.getComm().tompi4py()
+        self._dm = dm
+        self._offered = offered
         self.follow(P, given or P)
         self.notes: list[Note] = []
         self.modes: Modes | None = None
@@ -48,13 +55,16 @@ class Unknowns:
         if hints.fields is not None:
             self.declared = checked_fields(hints.fields, P)
         self.points = None if hints.coordinates is None else Points(hints.coordinates, self.comm)
+        if hints.components is not None and (not self.points or hints.gradient is not None):
+            raise InputError("components goes with coordinates, and not with gradient")
+        if hints.carried:
+            self.nodes, self.modes, notes = hints.carried
+            self.notes = list(notes)
         if hints.gradient is not None:
             self.gradient = checked_gradient(hints.gradient, P, self.points)
             is_mat = isinstance(hints.gradient, PETSc.Mat)
             self.own_vertices = hints.gradient.getLocalSize()[1] if is_mat else PETSc.DECIDE
-        elif self.points:
-            self.modes = self._rigid_body_modes(self.points)
-        elif self._given.getType() == "nest":
+        elif not self.points and self._given.getType() == "nest":
             self.modes = modes_of_a_block(self._given)
 
     def follow(self, P: PETSc.Mat, given: PETSc.Mat) -> None:
@@ -71,6 +81,33 @@ class Unknowns:
         square = P.getOwnershipRange() == P.getOwnershipRangeColumn()
         usable = native.compiled and P.getType() in ASSEMBLED and square and indexable(P)
         return not anywhere(self.comm, not usable)
+
+    @cached_property
+    def nodes(self) -> Nodes | None:
+        """As the block size declares them, or else as the pattern shows. For a searchable P."""
+        with local_rows(self.P) as rows:
+            size = self.P.getBlockSize()
+            return interleaved(rows, self.comm, size) if size > 1 else find_nodes(rows, self.comm)
+
+    @cached_property
+    def vector_field(self) -> VectorField | None:
+        """If most nodes have two or three unknowns."""
+        if not (self.searchable and self.nodes):
+            return None
+        with self._rows() as (rows, halo):
+            return vector_field(rows, halo, self.nodes)
+
+    def offered_points(self) -> Points | None:
+        """Return those of PCSetCoordinates or of a DM. They may be meant for something else."""
+        points = self._offered
+        if points is None:
+            points = coordinates.of_dm(self._dm or compat.dm_of(self._given))
+        if anywhere(self.comm, points is None):
+            return None
+        try:
+            return Points(points, self.comm)
+        except InputError:
+            return None
 
     @cached_property
     def dense(self) -> NDArray:
@@ -161,32 +198,3 @@ class Unknowns:
         with local_rows(self.P) as rows, np.errstate(all="ignore"):
             self._halo = self._halo or Routes(private(self.comm), rows.ghosts, rows.ranges)
             yield rows, self._halo
-
-    def _rigid_body_modes(self, points: Points) -> Modes | None:
-        for field in self._possible_vector_fields(points.dimension):
-            size = totals(self.comm, np.count_nonzero(field))[0]
-            for d in (points.dimension, 2)[: 1 + points.flat]:
-                if size == d * points.count > 0:
-                    component = self.components_of(field, np.zeros_like(field))[0]
-                    return rigid_body_modes(field, component, points, d, self.comm)
-        n, wanted = self.P.getSize()[0], (2 if points.flat else points.dimension) * points.count
-        # Rows of the identity may belong to any field, so without fields its size is in doubt.
-        in_doubt = self.searchable and self.counts[Role.DUAL] and self.declared.number == 1
-        if in_doubt and 0 <= wanted - self.counts[Role.PRIMAL] <= self.counts[Role.DIAGONAL]:
-            self.notes.append(Note(Cause.COORDINATES_NEED_FIELDS))
-        elif points.count == n:
-            self.notes.append(Note(Cause.COORDINATES_UNUSED))
-        else:
-            raise InputError(
-                f"coordinates must have a row for each node of a vector field, but it has "
-                f"{points.count}, and no field among the {n} rows of A has {wanted}"
-            )
-        return None
-
-    def _possible_vector_fields(self, dimension: int) -> Iterator[NDArray]:
-        yield np.ones(self.P.getLocalSize()[0], bool)
-        labels, count, _ = self.declared
-        for width in range(1, dimension + 1):
-            yield from ((labels >= k) & (labels < k + width) for k in range(count - width + 1))
-        if self.searchable:
-            yield np.isin(self.splitting.roles, (Role.PRIMAL, Role.DIAGONAL))

@@ -8,6 +8,8 @@ import scipy.sparse
 
 from .source import Source
 
+VECTOR_HINTS = "fields", "coordinates", "components", "near_nullspace"
+
 
 @dataclass(frozen=True)
 class Request:
@@ -25,7 +27,7 @@ class Request:
 
     @property
     def vectors(self) -> bool:
-        return self.role in ("b", "x0", "fields", "coordinates")
+        return self.role in ("b", "x0", *VECTOR_HINTS)
 
 
 class Piece(NamedTuple):

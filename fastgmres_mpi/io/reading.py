@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, on_all_ranks
+from ..errors import InputError, checked_block_size, on_all_ranks
 from ..machine.comms import private
 from . import distribute, formats
 from .contents import Entries, Request
@@ -38,6 +38,7 @@ def read_system(
     *,
     variable: str | None = None,
     petsc_scalar: str | None = None,
+    block_size: int = 1,
 ) -> LocalSystem:
     """A square matrix, with any b and x0 in its file, split so that nonzeros balance."""
     source, contents = formats.load(os.fspath(path), Request("A", variable, petsc_scalar), comm)
@@ -47,7 +48,8 @@ def read_system(
         raise source.error(f"the matrix is not square: {m} x {n}{hint}")
     if n == 0:
         raise source.error("the matrix is empty: 0 x 0")
-    bounds = distribute.balanced_bounds(contents.main, comm)
+    checked_block_size(block_size, n)
+    bounds = [row - row % block_size for row in distribute.balanced_bounds(contents.main, comm)]
     rows = _sparse(source, contents.main, bounds, comm)
     b, x0 = (
         _vectors(source, part, role, bounds, comm) if part else None

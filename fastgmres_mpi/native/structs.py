@@ -63,6 +63,10 @@ class Map(Structure):
     _fields_ = _fields(apply=c_void_p, context=c_void_p)
 
 
+class Scaled(Structure):
+    _fields_ = _fields(solve=Map, inverses=Sliced, after=c_int64, length=c_int64, work=c_void_p)
+
+
 class Chain(Structure):
     _fields_ = _fields(
         first=Map, second=Map, source=c_void_p, between=c_void_p, target=c_void_p,

@@ -1,9 +1,12 @@
 """Decides whether a system is worth reordering."""
 
+import numpy as np
 from petsc4py import PETSc
 
 from .. import native
 from ..facts.record import Facts
+from ..fields.hints import Hints
+from ..fields.nodes import Nodes
 from ..fields.roles import Role
 from ..machine import memory
 from ..machine.collectives import anywhere, totals
@@ -13,6 +16,7 @@ from ..notes import Cause, Note
 from ..petsc.events import events
 from ..petsc.rows import indexable, local_rows
 from ..sparse.halo import Routes
+from ..sparse.rows import Rows
 from .parts import partition
 from .reordering import Reordering
 
@@ -25,8 +29,14 @@ _POOR, _BETTER = 0.6, 0.5
 _BYTES = 120
 
 
-def reordered(A: PETSc.Mat) -> tuple[Reordering, Note] | None:
-    """Collective. It is for multigrid, so a matrix with zeros on its diagonal stays as it is."""
+def reordered(
+    A: PETSc.Mat, hints: Hints | None = None, for_nodes: bool = False
+) -> tuple[Reordering, Note] | None:
+    """Collective. Return a copy that is partitioned anew, if the numbering is poor.
+
+    It is for multigrid, so a matrix with zeros on its diagonal stays as it is. Or else it is
+    `for_nodes`, and only their numbering counts.
+    """
     comm, size = A.getComm().tompi4py(), A.getSize()[0]
     if A.getType() != "mpiaij" or size < max(_LEAST_ROWS[0], _LEAST_ROWS[1] * comm.size):
         return None
@@ -34,22 +44,20 @@ def reordered(A: PETSc.Mat) -> tuple[Reordering, Note] | None:
         return None
     with local_rows(A) as rows:
         own, between = totals(comm, len(rows.own.values) - len(rows.own), len(rows.ghost.values))
-        cut = between / max(own + between, 1)
-        if cut < _POOR * (1 - 1 / comm.size):
-            return None
+        cut, poor = between / max(own + between, 1), _POOR * (1 - 1 / comm.size)
         needed = _BYTES * (len(rows.own.values) + len(rows.ghost.values))
-        full = needed > memory.available_bytes(ranks_on_node(comm))
-        if anywhere(comm, full or not rows.own.diagonal().all()):
+        if cut < poor or anywhere(comm, needed > memory.available_bytes(ranks_on_node(comm))):
             return None
-        facts = Facts(A)
-        if _has_square_blocks(facts):
+        facts, halo = Facts(A, hints), Routes(private(comm), rows.ghosts, rows.ranges)
+        if for_nodes and _cut_between_homes(rows, halo, facts.nodes, cut) < poor:
+            return None
+        if not for_nodes and (facts.zeros or _has_square_blocks(facts)):
             return None
         with events()["Reorder"]:
-            halo = Routes(private(comm), rows.ghosts, rows.ranges)
             parts, new_cut = partition(rows, halo)
             if new_cut > _BETTER * cut:
                 return None
-            order = Reordering(A, rows, halo, parts, facts.block_size)
+            order = Reordering(A, rows, halo, facts.nodes, parts)
             return order, Note(Cause.REORDERED, (cut, new_cut))
 
 
@@ -61,11 +69,31 @@ def can_reorder(A: PETSc.Mat) -> bool:
     return not anywhere(A.getComm().tompi4py(), not (native.compiled and square and indexable(A)))
 
 
-def reordering(A: PETSc.Mat, block_size: int) -> Reordering:
+def reordering(A: PETSc.Mat, nodes: Nodes) -> Reordering:
     """Collective. Reorder an AIJ matrix, whether or not that seems to pay."""
     with events()["Reorder"], local_rows(A) as rows:
         halo = Routes(private(A.getComm().tompi4py()), rows.ghosts, rows.ranges)
-        return Reordering(A, rows, halo, partition(rows, halo)[0], block_size)
+        return Reordering(A, rows, halo, nodes, partition(rows, halo)[0])
+
+
+def by_node(A: PETSc.Mat, nodes: Nodes) -> Reordering | None:
+    """Collective. Bring the rows of each node together, unless they are so already."""
+    if nodes.homes is None:
+        return None
+    with events()["Reorder"], local_rows(A) as rows:
+        halo = Routes(private(A.getComm().tompi4py()), rows.ghosts, rows.ranges)
+        return Reordering(A, rows, halo, nodes)
+
+
+def _cut_between_homes(rows: Rows, halo: Routes, nodes: Nodes, cut: float) -> float:
+    """Return the share of the entries that `by_node` leaves between ranks. `cut` is today's."""
+    if nodes.homes is None:
+        return cut
+    sample, which, columns, _ = rows.sample()
+    homes = np.append(nodes.homes, halo.ghost_values(nodes.homes))
+    between = np.count_nonzero(homes[columns] != homes[sample][which])
+    all_between, entries = totals(halo.comm, between, len(columns) - len(sample))
+    return all_between / max(entries, 1)
 
 
 def _has_square_blocks(facts: Facts) -> bool:

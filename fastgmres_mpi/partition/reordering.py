@@ -10,40 +10,49 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from ..fields.nodes import FirstRows, Nodes
 from ..petsc import vectors
-from ..petsc.assembly import matrix_from_rows, vector_from_rows
+from ..petsc.assembly import vector_from_rows
+from ..petsc.rows import matrix_on
 from ..sparse.halo import Routes
+from ..sparse.permute import gathered, placed
 from ..sparse.rows import Rows
 
 
 class Reordering:
-    """Every method is collective. Row i goes to rank `parts[i]`, or with the first of its node."""
+    """Every method is collective. The rows of each node come to follow each other on one rank.
 
-    def __init__(self, A: PETSc.Mat, rows: Rows, halo: Routes, parts: NDArray, block: int) -> None:
-        comm, size, own = halo.comm, A.getSize()[0], rows.first + np.arange(len(parts))
-        if block > 1:
-            firsts, node = np.unique(own - own % block, return_inverse=True)
-            parts = Routes(comm, firsts, rows.ranges).ghost_values(parts)[node]
-        self._leaving = np.argsort(parts, kind="stable")
-        indices, ranges = _numbered(comm, parts, self._leaving)
-        self._routes = Routes(comm, indices[self._leaving], ranges)
-        M = self._moved(rows, np.append(indices, halo.ghost_values(indices)), size)
+    With `parts`, a node goes to the rank that is given for its first row, and each rank's nodes are
+    put in Cuthill and McKee's order, which gives the smoother and the caches their locality.
+    Without, the nodes keep their order.
+    """
 
-        # Within a rank, Cuthill and McKee's order gives the smoother and the caches their locality.
+    def __init__(
+        self, A: PETSc.Mat, rows: Rows, halo: Routes, nodes: Nodes, parts: NDArray | None = None
+    ) -> None:
+        comm = halo.comm
+        self.is_partitioned = parts is not None
+        first_rows = FirstRows(nodes, rows, comm)
+        parts = nodes.homes if parts is None else first_rows.values(parts)
+        assert parts is not None
+        self._leaving = np.argsort(parts.astype(np.min_scalar_type(comm.size)), kind="stable")
+        arrivals, ranges = _numbered(comm, parts, self._leaving)
+        self._routes = Routes(comm, arrivals[self._leaving], ranges)
         first, end = map(int, ranges[comm.rank : comm.rank + 2])
-        graph = M[:, first:end] if block == 1 else M[::block, first:end:block]
-        nodes = reverse_cuthill_mckee(graph, True) if end > first else np.arange(0)
-        self._arrived = (block * nodes[:, None] + np.arange(block)).reshape(-1)
-        final = np.empty(end - first, PETSc.IntType)
-        final[self._arrived] = np.arange(first, end)
-        M = M[self._arrived]
-        outside = (M.indices < first) | (M.indices >= end)
-        ghosts, which = np.unique(M.indices[outside], return_inverse=True)
-        columns = np.append(final, final.dtype.type(0)).take(M.indices - first, mode="clip")
-        columns[outside] = Routes(comm, ghosts, ranges).ghost_values(final)[which]
-        M = sp.csr_matrix((M.data, columns, M.indptr), M.shape)
-        M.sort_indices()
-        self.A = matrix_from_rows(M, size, A.getComm().tompi4py())
+
+        if self.is_partitioned:
+            keys = self._bandwidth_keys(rows, halo, nodes, first_rows.values(arrivals), ranges)
+        else:
+            keys = self._routes.at_owners(nodes.first_rows[self._leaving])
+        self._arrived = np.argsort(keys, kind="stable")
+        starts = np.flatnonzero(np.diff(keys[self._arrived], prepend=-1))
+        self.nodes = Nodes.of_lengths(nodes.size, np.diff(starts, append=end - first), first)
+        self.indices = self.back(np.arange(first, end, dtype=PETSc.IntType))
+        """The new index of each of this rank's old rows."""
+
+        columns = np.append(self.indices, halo.ghost_values(self.indices))
+        arrived = self._routes.rows_to_owners(*gathered(rows, self._leaving, columns))
+        self.A = matrix_on(placed(arrived, self._arrived, ranges, first), A.comm)
         if A.getBlockSize() > 1:
             self.A.setBlockSize(A.getBlockSize())
         self._copy_null_spaces(A)
@@ -52,8 +61,16 @@ class Reordering:
         """From this rank's entries in the user's order to its entries in the new one."""
         return self._routes.at_owners(values[self._leaving])[self._arrived]
 
+    def forward_rows(self, M: Any) -> Any:
+        """The same for the rows of a SciPy matrix."""
+        M = M[self._leaving]
+        fields = np.diff(M.indptr).astype(np.int64), M.indices.astype(np.int64), M.data
+        lengths, columns, values = self._routes.rows_to_owners(*fields)
+        return _as_csr(lengths, columns, values, M.shape[1])[self._arrived]
+
     def back(self, values: NDArray) -> NDArray:
-        arrived, out = np.empty_like(values), np.empty(len(self._leaving), values.dtype)
+        arrived = np.empty_like(values)
+        out = np.empty((len(self._leaving), *values.shape[1:]), values.dtype)
         arrived[self._arrived] = values
         out[self._leaving] = self._routes.ghost_values(arrived)
         return out
@@ -72,16 +89,24 @@ class Reordering:
     def _vector(self, v: PETSc.Vec) -> PETSc.Vec:
         return vector_from_rows(self.forward(vectors.local(v)), self.A)
 
-    def _moved(self, rows: Rows, indices: NDArray, size: int) -> Any:
-        """Return the rows that arrive. `indices` are the new ones of the own and ghost columns."""
-        widths = (rows.own, len(rows.own)), (rows.ghost, len(rows.ghosts))
-        parts = [sp.csr_matrix((B.values, B.columns, B.starts), (len(B), n)) for B, n in widths]
-        M = sp.hstack(parts, "csr")[self._leaving]
-        columns = indices.astype(PETSc.IntType)[M.indices]
-        lengths = np.diff(M.indptr).astype(np.int64)
-        lengths, columns, values = self._routes.rows_to_owners(lengths, columns, M.data)
-        starts = np.append(0, np.cumsum(lengths))
-        return sp.csr_matrix((values, columns, starts), (len(lengths), size))
+    def _bandwidth_keys(
+        self, rows: Rows, halo: Routes, nodes: Nodes, firsts: NDArray, ranges: NDArray
+    ) -> NDArray:
+        """Return the place of each arriving row's node, for which its first row stands.
+
+        `firsts` are the indices with which those first rows arrive.
+        """
+        first, end = ranges[halo.comm.rank : halo.comm.rank + 2]
+        indices = np.append(firsts, halo.ghost_values(firsts))
+        is_first = nodes.unknowns[self._leaving] == 0
+        lengths = np.zeros(len(is_first), np.int64)
+        lengths[is_first], columns, _ = gathered(rows, self._leaving[is_first], indices)
+        lengths, columns = self._routes.rows_to_owners(lengths, columns)
+        graph = _as_csr(lengths, columns, np.ones(len(columns), np.int8), ranges[-1])[:, first:end]
+        places = np.empty(end - first, np.int64)
+        if end > first:
+            places[reverse_cuthill_mckee(graph, True)] = np.arange(end - first)
+        return places[self._routes.at_owners(firsts[self._leaving]) - first]
 
     def _copy_null_spaces(self, A: PETSc.Mat) -> None:
         for kind in ("NullSpace", "TransposeNullSpace", "NearNullSpace"):
@@ -91,6 +116,10 @@ class Reordering:
                 getattr(self.A, "set" + kind)(copy)
                 for ours in (copy, *basis):
                     ours.destroy()
+
+
+def _as_csr(lengths: NDArray, columns: NDArray, values: NDArray, width: int) -> Any:
+    return sp.csr_matrix((values, columns, np.append(0, np.cumsum(lengths))), (len(lengths), width))
 
 
 def _numbered(comm: Any, parts: NDArray, leaving: NDArray) -> tuple[NDArray, NDArray]:

@@ -8,10 +8,20 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..errors import InputError, on_all_ranks
+from .algebra import Owner
+
+# Less than this share of a near-null vector is no new direction.
+_DEPENDENT = 1e-12
+_MOST_VECTORS = 64
 
 
-def matrix_from_rows(rows: Any, n: int, comm: Any) -> PETSc.Mat:
-    """Collective. `rows` is a SciPy CSR block of n columns, sorted and without duplicates."""
+def matrix_from_rows(
+    rows: Any, n: int, comm: Any, block_size: int = 1, near_nullspace: NDArray | None = None
+) -> PETSc.Mat:
+    """Collective. `rows` is a SciPy CSR block of n columns, sorted and without duplicates.
+
+    `near_nullspace` has the same rows, and a column for each vector.
+    """
     rows = _with_diagonal(rows, comm.exscan(rows.shape[0]) or 0)
     with on_all_ranks(comm):
         values = _scalars(rows.data, "matrix")
@@ -24,6 +34,14 @@ def matrix_from_rows(rows: Any, n: int, comm: Any) -> PETSc.Mat:
     sizes = (rows.shape[0], n)
     A = PETSc.Mat().createAIJ((sizes, sizes), csr=(starts, columns, values), comm=comm)
     A.assemble()
+    if block_size > 1:
+        A.setBlockSize(block_size)
+    try:
+        if near_nullspace is not None:
+            _set_near_nullspace(A, near_nullspace)
+    except InputError:
+        A.destroy()
+        raise
     return A
 
 
@@ -34,6 +52,27 @@ def vector_from_rows(local: NDArray, A: PETSc.Mat) -> PETSc.Vec:
     vec = A.createVecLeft()
     vec.setArray(values)
     return vec
+
+
+def _set_near_nullspace(A: PETSc.Mat, columns: NDArray) -> None:
+    """PETSc wants the vectors orthonormal. Those that depend on earlier ones are left out."""
+    with on_all_ranks(A.getComm().tompi4py()):
+        if not (0 < columns.shape[1] <= _MOST_VECTORS and np.isfinite(columns).all()):
+            raise InputError(
+                f"near_nullspace must have from 1 to {_MOST_VECTORS} columns of finite numbers"
+            )
+    with Owner() as own:
+        basis: list[PETSc.Vec] = []
+        for column in columns.T:
+            v = own(vector_from_rows(column, A))
+            size = v.norm()
+            for q in 2 * basis:  # a second pass removes what rounding has left
+                v.axpy(-v.dot(q), q)
+            if v.normalize() > _DEPENDENT * size:
+                basis.append(v)
+        if not basis:
+            raise InputError("near_nullspace has only zeros")
+        A.setNearNullSpace(own(PETSc.NullSpace().create(False, basis, A.getComm())))
 
 
 def _with_diagonal(rows: Any, first: int) -> Any:

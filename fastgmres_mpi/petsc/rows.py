@@ -153,3 +153,18 @@ def take_values(A: PETSc.Mat, new: PETSc.Mat) -> bool:
         return False
     new.copy(A, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
     return True
+
+
+def matrix_on(rows: Rows, comm: PETSc.Comm) -> PETSc.Mat:
+    """Collective. Return a square Mat that takes over the values, without a copy."""
+    columns = rows.own.columns, rows.ghosts[rows.ghost.columns]
+    parts = tuple(
+        (
+            A.starts.astype(PETSc.IntType),
+            j.astype(PETSc.IntType),
+            A.values.astype(PETSc.ScalarType, copy=False),
+        )
+        for A, j in zip((rows.own, rows.ghost), columns, strict=True)
+    )
+    sizes = len(rows.own), int(rows.ranges[-1])
+    return PETSc.Mat().createAIJWithArrays((sizes, sizes), parts, comm=comm)

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 
 from ..facts.record import Facts
 from ..notes import Cause, Note
+from ..sparse.rows import CSR
 
 Recipe = dict[str, Any]
-"""A tree of plain data, which `recipes.registry.build` makes into a preconditioner."""
+"""A tree of plain data, which `recipes.building.build` makes into a preconditioner."""
 
 
 class Unfit(Exception):
@@ -31,6 +32,13 @@ class Usage(NamedTuple):
     """Whether it may vary from one application to the next."""
     symmetric: bool = False
     """Whether it should be Hermitian if its matrix is."""
+
+
+class ScaledPC(NamedTuple):
+    """A PC of PETSc's own, which is applied after a product with this rank's `inverses`."""
+
+    pc: PETSc.PC
+    inverses: CSR
 
 
 class Preconditioner(ABC):
@@ -140,6 +148,11 @@ class Preconditioner(ABC):
     @property
     def petsc_pc(self) -> PETSc.PC | None:
         """The PC of PETSc's own that it amounts to, if any. Such a one may be packed."""
+        return None
+
+    @property
+    def scaled_pc(self) -> ScaledPC | None:
+        """The same with a block diagonal scaling. That too may be packed."""
         return None
 
     @property

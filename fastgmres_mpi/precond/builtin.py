@@ -70,8 +70,8 @@ class Builtin(Preconditioner):
             pc.setOperators(A, A)
         pc.setReusePreconditioner(False)
         self._is_symmetric = None
-        self._take_step(pc.setUp)
-        self._take_step(lambda: compat.set_up_blocks(pc))
+        for step in pcs.set_up_steps(pc, pc.setUp, lambda: compat.set_up_blocks(pc)):
+            self._take_step(step)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.petsc_pc.apply(x, y)

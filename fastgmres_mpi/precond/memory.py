@@ -29,11 +29,14 @@ def need(nbytes: float, comm: Any) -> None:
 
 
 def need_peak_of(M: Preconditioner, P: PETSc.Mat) -> None:
+    need_for(P, *M.peak_bytes)
+
+
+def need_for(P: PETSc.Mat, for_each_nonzero: float, for_each_row: float) -> None:
     """The rank with the largest share of P decides."""
-    if not any(M.peak_bytes) or P.getType() not in ASSEMBLED:
+    if not (for_each_nonzero or for_each_row) or P.getType() not in ASSEMBLED:
         return
     comm = P.getComm().tompi4py()
-    for_each_nonzero, for_each_row = M.peak_bytes
     (nbytes,) = maxima(comm, for_each_nonzero * nonzeros(P) + for_each_row * P.getLocalSize()[0])
     if nbytes > memory.NEGLIGIBLE_BYTES:
         free = _SHARE * minimum(comm, memory.touchable_bytes(ranks_on_node(comm)))

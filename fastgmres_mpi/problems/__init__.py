@@ -24,10 +24,12 @@ def is_model(spec: str) -> bool:
     return _SPEC.fullmatch(spec) is not None
 
 
-def build(spec: str, comm: Any) -> LocalSystem:
+def build(spec: str, comm: Any, block_size: int = 1) -> LocalSystem:
     """This rank's rows of a model problem, which has no b of its own. Collective."""
     name, m = _parse(spec)
     model = MODELS[name]
+    if block_size not in (1, model.unknowns):
+        raise InputError(f"{spec}: its block size is {model.unknowns}, not {block_size}")
     points = m**model.dimensions
     first, last = share(points, comm)
     room = available_bytes(ranks_on_node(comm))

@@ -10,11 +10,14 @@ from ..errors import InputError
 from ..petsc import pcs
 from ..precond.auxiliary import AXES, AuxiliarySpace, Gradients, NodalVectors
 from ..precond.base import Maker, Preconditioner
+from ..precond.block_ilu import ORDERINGS, NodalILU
 from ..precond.builtin import Builtin
 from ..precond.combinators.changed import Reordered, Shifted
 from ..precond.combinators.coarse import CoarseCorrection, Space
+from ..precond.combinators.decoupled import Decoupled
 from ..precond.combinators.fields import Field, Fields
 from ..precond.combinators.sums import Product, Sum
+from ..precond.cpr import PressureResidual, Pressures
 from ..precond.direct import libraries
 from ..precond.multilevel.multigrid import Multigrid, Relaxation
 from ..precond.multilevel.space import Aggregates
@@ -88,7 +91,8 @@ def _coarse_correction(
 ) -> Preconditioner:
     if rows and space != "aggregates":
         raise InputError(f"rows is for the space aggregates, not for {space}")
-    spaces: dict[str, Space] = {"aggregates": Aggregates(rows), "gradients": Gradients()}
+    spaces: dict[str, Space] = {"aggregates": Aggregates(rows), "pressures": Pressures()}
+    spaces["gradients"] = Gradients()
     spaces |= {f"vectors_{axis}": NodalVectors(axis) for axis in AXES}
     return CoarseCorrection(spaces[space], solver)
 
@@ -101,13 +105,17 @@ def _fields(
     return Fields(groups, parts, form)
 
 
-_SPACES = one_of("aggregates", "gradients", *(f"vectors_{axis}" for axis in AXES))
+_SPACES = one_of("aggregates", "pressures", "gradients", *(f"vectors_{axis}" for axis in AXES))
 
 TYPES = {
     "none": Type(partial(_one_level, "none"), {}, reads_options=True),
     "jacobi": Type(partial(_one_level, "jacobi"), {"options": OPTIONS}, reads_options=True),
     "ilu": Type(_ilu, {"levels": whole_number(0), "options": OPTIONS}, reads_options=True),
     "petsc": Type(_petsc, {"pc": NAME, "options": OPTIONS}, ("pc",), reads_options=True),
+    "block_ilu": Type(
+        NodalILU,
+        {"levels": whole_number(0), "overlap": whole_number(0), "ordering": one_of(*ORDERINGS)},
+    ),
     "gauss_seidel": Type(Relaxation, {}),
     "multilevel": Type(
         Multigrid,
@@ -123,6 +131,7 @@ TYPES = {
         BlockPreconditioner,
         {"form": one_of("triangular", "presb"), "primal": PART, "dual": PART, "dual_mass": PART},
     ),
+    "cpr": Type(PressureResidual, {"pressure": PART, "smoother": PART}),
     "direct": Type(
         _direct,
         {
@@ -146,5 +155,6 @@ TYPES = {
         ("groups", "parts"),
     ),
     "shifted": Type(Shifted, {"shift": NUMBER, "solver": PART}, ("shift", "solver")),
+    "decoupled": Type(Decoupled, {"solver": PART}, ("solver",)),
     "reordered": Type(Reordered, {"solver": PART}, ("solver",)),
 }

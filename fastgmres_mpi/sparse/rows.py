@@ -99,6 +99,18 @@ class Rows:
     """Rank p's rows have indices from `ranges[p]` on. A coarse level leaves gaps between them."""
     first: int
 
+    @classmethod
+    def local(cls, own: CSR, like: "Rows") -> "Rows":
+        """Return those of a matrix that has no entries between ranks."""
+        nothing = CSR(np.zeros(len(own) + 1, np.int32), own.columns[:0], own.values[:0])
+        return cls(own, nothing, like.ghosts[:0], like.ranges, like.first)
+
+    def sizes_off_diagonal(self) -> "Rows":
+        """Return |A - diag(A)|."""
+        own, ghost = (CSR(A.starts, A.columns, np.abs(A.values)) for A in (self.own, self.ghost))
+        own.values[own.columns == own.row_indices()] = 0
+        return Rows(own, ghost, self.ghosts, self.ranges, self.first)
+
     def coupled(self) -> NDArray:
         """Return a mask of the rows that have a nonzero off the diagonal."""
         mask = np.zeros(len(self.own), bool)
@@ -157,3 +169,15 @@ def unit_scale(values: NDArray, reducer: Reducer) -> float:
     """Collective. A power of two that brings the values near one, into single precision's range."""
     sample = np.abs(values[:: len(values) // 4099 | 1]).max(initial=0)
     return math.ldexp(1, -math.frexp(reducer.maxima(sample)[0])[1])
+
+
+def filled(routine: str, A: CSR, rows: int, room: int, *arguments: object) -> CSR:
+    """Call a routine with more and more room for its result."""
+    starts, fill = np.zeros(rows + 1, np.int32), native.routine(routine, A.single)
+    while (room := room + 1) < 2**31:
+        columns, values = np.empty(room, np.int32), np.empty(room, A.values.dtype)
+        status = fill(A.reference(), *arguments, room, *map(address, (starts, columns, values)))
+        if not status:
+            return CSR(starts, columns[: starts[-1]], values[: starts[-1]])
+        room = 2 * room if status > 0 else 2**31
+    raise MemoryError("no room for a sparse product")

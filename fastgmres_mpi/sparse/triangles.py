@@ -79,3 +79,15 @@ class Overlap(Solve):
 
     def free(self) -> None:
         self._held[1].free()
+
+
+class Scaled(Solve):
+    """A solve, and a product with the inverses of the diagonal blocks before it or `after` it."""
+
+    _function = "solve_scaled"
+
+    def __init__(self, solve: Solve, inverses: Sliced, after: bool, work: NDArray) -> None:
+        self._held = solve, inverses, work
+        self.struct = structs.Scaled(
+            solve.map(work.dtype), inverses.struct, after, len(work), address(work)
+        )

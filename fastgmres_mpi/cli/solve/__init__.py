@@ -7,7 +7,7 @@ Exit status: 0 converged, 1 not converged, 2 bad input, 3 stopped early, 4 any o
 import argparse
 import math
 
-from ..arguments import name, seconds, tolerance
+from ..arguments import count, name, seconds, tolerance
 from ..session import petsc_session
 from .signals import StopSignals
 
@@ -55,9 +55,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         type=name,
         help="a row for each node of a vector field, which then gets its rigid body modes; "
-        "with --gradient, a row for each vertex",
+        "with --components, a row for each row; with --gradient, a row for each vertex",
+    )
+    add(
+        "--components",
+        metavar="FILE",
+        type=name,
+        help="an integer for each row: its displacement or rotation, counted from 0",
     )
     add("--gradient", metavar="FILE", type=name, help="the discrete gradient of edge elements")
+    add("--block-size", metavar="N", type=count, default=1, help="the unknowns at each node")
+    add("--near-nullspace", metavar="FILE", type=name, help="a column for each near-null vector")
 
     add = parser.add_argument_group("solver").add_argument
     add(
@@ -69,8 +77,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--pc",
         default="auto",
-        help="none, ilu (on each rank's block), multilevel, schur, direct, any PETSc type, "
-        "a recipe in FILE.json, or auto (the default), which chooses among them",
+        help="none, ilu (on each rank's block), block_ilu, multilevel, schur, cpr, direct, "
+        "any PETSc type, a recipe in FILE.json, or auto (the default), which chooses among them",
     )
 
     add = parser.add_argument_group("output").add_argument

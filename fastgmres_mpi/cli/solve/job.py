@@ -15,7 +15,7 @@ from ...driver.hooks import Snapshot
 from ...driver.result import Result, worst
 from ...driver.solve import Driver
 from ...errors import InputError, on_all_ranks
-from ...fields.hints import Hints
+from ...fields.hints import NAMES, Hints
 from ...io import atomic
 from ...io.checkpoint import Checkpoint, State
 from ...io.reading import read_coordinates, read_gradient
@@ -30,7 +30,7 @@ from .progress import Progress
 from .signals import StopSignals
 from .supervisor import Supervisor
 
-_INPUTS = ("rhs", "x0", *Hints._fields)
+_INPUTS = ("rhs", "x0", "near_nullspace", *NAMES)
 _OUTPUTS = ("out", "json", "checkpoint")
 
 
@@ -42,14 +42,16 @@ class Job:
         self._check_outputs()
         self.pc = files.read(args.pc, comm) if _is_recipe(args.pc) else args.pc
         self.system = system.load(
-            args.matrix, comm, variable=args.variable, petsc_scalar=args.petsc_scalar
+            args.matrix,
+            comm,
+            variable=args.variable,
+            petsc_scalar=args.petsc_scalar,
+            block_size=args.block_size,
         )
         self.notes = list(self.system.notes)
         self.hints = self._read_hints()
         self._advice: dict[int, str] = {}
-        self.A = _named(
-            args.matrix, assembly.matrix_from_rows, self.system.rows, self.system.n, comm
-        )
+        self.A = self._matrix()
         self.b, self.rhs = self._right_hand_sides()
         self._has_guess = bool(args.x0) or self.system.x0 is not None
         unknown: list[float | None] = [None] * self.b.shape[1]
@@ -126,9 +128,18 @@ class Job:
         self.notes += notes
         return vectors
 
+    def _matrix(self) -> PETSc.Mat:
+        args, system = self.args, self.system
+        path = args.near_nullspace
+        properties = args.block_size, self._read(path, "near_nullspace") if path else None
+        return _named(
+            args.matrix, assembly.matrix_from_rows, system.rows, system.n, self.comm, *properties
+        )
+
     def _read_hints(self) -> Hints:
         args, system = self.args, self.system
         fields = self._read(args.fields, "fields") if args.fields else None
+        components = self._read(args.components, "components") if args.components else None
         coordinates = gradient = None
         if args.coordinates:
             coordinates, notes = read_coordinates(args.coordinates, self.comm, args.petsc_scalar)
@@ -137,7 +148,7 @@ class Job:
             rows = system.n, system.start
             gradient, notes = read_gradient(args.gradient, self.comm, *rows, args.petsc_scalar)
             self.notes += notes
-        return Hints(fields, coordinates, gradient)
+        return Hints(fields, coordinates, gradient, components)
 
     def _as_scalars(self, vectors: NDArray, source: str) -> NDArray:
         converted = np.empty(vectors.shape, PETSc.ScalarType, order="F")

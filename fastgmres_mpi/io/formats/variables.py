@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..contents import Contents, Entries, Request, Table
+from ..contents import VECTOR_HINTS, Contents, Entries, Request, Table
 from ..source import Source
 from . import labels, triplets
 
 _USUAL_NAMES = {"A": ("A",), "any": ("A",), "b": ("b", "rhs", "RHS"), "x0": ("x0", "X0", "guess")}
-_USUAL_NAMES |= {name: (name,) for name in ("fields", "coordinates", "gradient")}
+_USUAL_NAMES |= {name: (name,) for name in (*VECTOR_HINTS, "gradient")}
 _SOLUTION = re.compile(r"x|u|sol(ution|n)?|[xu]_?(exact|true|ref|sol\w*|star|0)", re.I)
 _LISTED = 12
 

@@ -90,14 +90,30 @@ static inline void sort(int32_t *keys, int32_t n) {
   for (int32_t i = 0; i < n; i++) keys[rank[i]] = old[i];
 }
 
+/* Lists the places of the keys in rising order, by Shell's sort. */
+static void sorting_order(int32_t n, const int64_t *keys, int32_t *order) {
+  int32_t gap = 1;
+  while (gap < n / 9) gap = 3 * gap + 1;
+  for (int32_t i = 0; i < n; i++) order[i] = i;
+  for (; gap > 0; gap /= 3)
+    for (int32_t i = gap; i < n; i++) {
+      const int32_t item = order[i];
+      int32_t at = i;
+      for (; at >= gap && keys[order[at - gap]] > keys[item]; at -= gap) order[at] = order[at - gap];
+      order[at] = item;
+    }
+}
+
 #define NAME(name) JOIN(name, TYPE)
 
 #define TYPE float32
 #define wide double
 #define CONJ(a) (a)
 #define ABS fabs
+#include "blocks.h"
 #include "coarsen.h"
 #include "fields.h"
+#include "permute.h"
 #undef TYPE
 #undef wide
 #undef CONJ
@@ -107,5 +123,7 @@ static inline void sort(int32_t *keys, int32_t n) {
 #define wide double _Complex
 #define CONJ conj
 #define ABS cabs
+#include "blocks.h"
 #include "coarsen.h"
 #include "fields.h"
+#include "permute.h"

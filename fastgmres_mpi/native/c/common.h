@@ -115,6 +115,14 @@ typedef struct {
   const void *context;
 } Map;
 
+/* A solve, and a product with the inverses of the diagonal blocks before it or `after` it. */
+typedef struct {
+  Map solve;
+  Sliced inverses;
+  int64_t after, length;
+  void *work;
+} Scaled;
+
 /* The context of a Map that is one or two of PETSc's, such as MatMult with its Mat. They take Vecs. */
 typedef struct {
   Map first, second;

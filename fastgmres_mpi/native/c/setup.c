@@ -17,7 +17,7 @@ int64_t struct_size(const char *name) {
   KNOWN(Sketch) KNOWN(CSR) KNOWN(Sliced) KNOWN(Messages) KNOWN(Matrix) KNOWN(Triangles) KNOWN(Map)
   KNOWN(Operator) KNOWN(Level) KNOWN(QR) KNOWN(Sum) KNOWN(Chain) KNOWN(Overlap)
   KNOWN(Hessenberg) KNOWN(Arnoldi) KNOWN(GaussSeidel) KNOWN(Smoother) KNOWN(Dense) KNOWN(Prolongator)
-  KNOWN(Marks) KNOWN(Transposed)
+  KNOWN(Marks) KNOWN(Transposed) KNOWN(Scaled)
   return 0;
 }
 

@@ -226,6 +226,16 @@ TARGET int NAME(solve_overlap)(const void *context, const void *in, void *out) {
   for (int64_t i = 0; o->adds && i < o->sends; i++) y[o->send_from[i]] += outbox[i];
   return 0;
 }
+
+/* The Map of a Scaled solve. */
+TARGET int NAME(solve_scaled)(const void *context, const void *in, void *out) {
+  const Scaled *s = context;
+  const NAME(Pass) pass = {.out = s->after ? out : s->work};
+  if (s->after) memset(s->work, 0, s->length * sizeof(scalar)); /* a solve multiplies stale entries by zero */
+  if (s->after && s->solve.apply(s->solve.context, in, s->work)) return 1;
+  NAME(sweep)(PLAIN, &s->inverses, s->after ? s->work : in, &pass, 1, NULL, NULL);
+  return !s->after && s->solve.apply(s->solve.context, s->work, out);
+}
 #endif
 
 /* A pass with all of A x, which enters it times `factor`. The halo travels during the own part. */

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from petsc4py import PETSc
 
 from ...facts.record import Facts
+from ...partition.carrying import facts_for
 from ...partition.policy import reordering
 from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
@@ -55,7 +56,7 @@ class Shifted(OnChangedMatrix):
 
 
 class Reordered(OnChangedMatrix):
-    """On a copy whose rows are partitioned anew. The hints are for the old order, and stay out."""
+    """On a copy whose rows are partitioned anew."""
 
     title = "reordered"
 
@@ -64,11 +65,11 @@ class Reordered(OnChangedMatrix):
 
     def _changed(self, A: PETSc.Mat) -> tuple[PETSc.Mat, str, Facts | None]:
         assert self.facts
-        self.free()  # the order may depend on the values, through the block size
-        self._order = reordering(A, self.facts.block_size)
+        self.free()  # the order may depend on the values, through the nodes
+        self._order = reordering(A, self.facts.nodes)
         self._x = self._own(self._order.A.createVecRight())
         self._y = self._own(self._x.duplicate())
-        return self._order.A, "Q^T A Q", None
+        return self._order.A, "Q^T A Q", facts_for(self._order, self.facts)
 
     def _solve(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         vectors.write(self._order.forward(vectors.local(x)), self._x)

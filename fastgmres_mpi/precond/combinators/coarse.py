@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...facts.record import Facts
-from ...petsc import algebra
+from ...machine.collectives import anywhere
+from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
 from ...petsc.rows import in_aij
 from ..base import Maker, Recipe, recipe_of
@@ -28,6 +29,14 @@ class Space(ABC):
     def basis(self, A: PETSc.Mat, facts: Facts) -> PETSc.Mat:
         """Return a new T."""
 
+    def galerkin(self, A: PETSc.Mat, T: PETSc.Mat) -> PETSc.Mat:
+        """Return a new T^T A T."""
+        return A.ptap(T)
+
+    def row_weights(self, coarse: PETSc.Mat, facts: Facts) -> NDArray | None:
+        """Return factors for the coarse equations, if their solver does better with some."""
+        return None
+
     def shifts(self, A: PETSc.Mat, T: PETSc.Mat) -> NDArray:
         """Return what is to be added to the diagonal of the coarse matrix."""
         return np.zeros(T.getLocalSize()[1])
@@ -42,6 +51,7 @@ class CoarseCorrection(Composite):
         super().__init__()
         self._space, self._solver = space, solver
         self._T = PETSc.Mat()
+        self._weights: PETSc.Vec | None = None
 
     def recipe(self) -> Recipe:
         solver = self.children[0] if self.children else self._solver()
@@ -58,14 +68,28 @@ class CoarseCorrection(Composite):
                 self._T = self._lasting(self._space.basis(A, self.facts))
                 self._x = self._lasting(self._T.createVecRight())
                 self._y = self._lasting(self._x.duplicate())
-            coarse = own(A.ptap(self._T))
+            coarse = own(self._space.galerkin(A, self._T))
             shifts = self._space.shifts(A, self._T)
-            is_unused = algebra.diagonal_of(coarse) + shifts == 0  # its column of T may be empty
-            shifted = own(algebra.plus_diagonal(coarse, shifts + is_unused))
+            shifts += algebra.diagonal_of(coarse) + shifts == 0  # its column of T may be empty
+            if anywhere(self.facts.comm, shifts.any()):
+                coarse = own(algebra.plus_diagonal(coarse, shifts))
+            self._weigh(coarse, self.facts)
             symbol = self._space.symbol
-            self._part(self._solver, shifted, f"{symbol}^T A {symbol}")
+            self._part(self._solver, coarse, f"{symbol}^T A {symbol}")
+
+    def _weigh(self, coarse: PETSc.Mat, facts: Facts) -> None:
+        weights = self._space.row_weights(coarse, facts)
+        self._weights = None
+        if weights is not None:
+            self._weights = self._own(self._x.duplicate())
+            vectors.write(weights, self._weights)
+            coarse.diagonalScale(self._weights)
 
     def _solve(self, x: PETSc.Vec, y: PETSc.Vec, transposed: bool) -> None:
         self._T.multTranspose(x, self._x)
+        if self._weights is not None and not transposed:
+            self._x.pointwiseMult(self._x, self._weights)
         self.children[0].solve(self._x, self._y, transposed)
+        if self._weights is not None and transposed:
+            self._y.pointwiseMult(self._y, self._weights)
         self._T.mult(self._y, y)

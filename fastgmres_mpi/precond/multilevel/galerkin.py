@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ... import native
 from ...native import address
-from ...sparse.rows import CSR, members
+from ...sparse.rows import CSR, filled, members
 
 
 class Groups:
@@ -42,14 +41,14 @@ def product(L: Groups, A: CSR, R: Groups, square: bool, trace: bool = False) -> 
     sides = L.count, *map(address, lists), R.count, address(R.of), square
     weights = L.width, address(L.weights), address(R.weights), trace
     rows = L.count * (1 if trace else L.width)
-    return _filled("galerkin", A, rows, len(A.values) + rows, *sides, *weights)
+    return filled("galerkin", A, rows, len(A.values) + rows, *sides, *weights)
 
 
 def multiply(A: CSR, B: CSR, columns: int, ghost: CSR | None = None, far: CSR | None = None) -> CSR:
     """Return A B, or A B + ghost far, with unsorted rows."""
     second = (None if M is None else M.reference() for M in (ghost, far))
     room = 3 * max(len(A.values), len(B.values))
-    return _filled("multiply_csr", A, len(A), room, B.reference(), *second, columns)
+    return filled("multiply_csr", A, len(A), room, B.reference(), *second, columns)
 
 
 def stacked(*parts: tuple[CSR, NDArray]) -> tuple[CSR, NDArray]:
@@ -61,15 +60,3 @@ def stacked(*parts: tuple[CSR, NDArray]) -> tuple[CSR, NDArray]:
         entries, width = entries + len(A.values), width + len(indices)
     arrays = starts, columns, [A.values for A, _ in parts]
     return CSR(*map(np.concatenate, arrays)), np.concatenate([indices for _, indices in parts])
-
-
-def _filled(routine: str, A: CSR, rows: int, room: int, *arguments: object) -> CSR:
-    """Call a routine with more and more room for its result."""
-    starts, fill = np.zeros(rows + 1, np.int32), native.routine(routine, A.single)
-    while (room := room + 1) < 2**31:
-        columns, values = np.empty(room, np.int32), np.empty(room, A.values.dtype)
-        status = fill(A.reference(), *arguments, room, *map(address, (starts, columns, values)))
-        if not status:
-            return CSR(starts, columns[: starts[-1]], values[: starts[-1]])
-        room = 2 * room if status > 0 else 2**31
-    raise MemoryError("no room for a coarse matrix")

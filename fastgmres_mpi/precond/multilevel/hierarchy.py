@@ -18,7 +18,7 @@ from .aggregation import PairwiseAggregation
 from .coarsest import PseudoInverse
 from .cycle import KCycle, Level, LevelFacts, LevelSolver
 from .equations import Equations
-from .nodes import Nodes
+from .nodes import NodalData
 from .prolongator import Prolongator
 from .smoother import GaussSeidel
 
@@ -58,7 +58,7 @@ class _Step(NamedTuple):
 
 
 class Hierarchy:
-    def __init__(self, rows: Rows, comm: Any, nodes: Nodes, parts: Parts) -> None:
+    def __init__(self, rows: Rows, comm: Any, nodes: NodalData, parts: Parts) -> None:
         self.dtype = rows.own.values.dtype
         self.block = nodes.block
         self.facts: list[LevelFacts] = []
@@ -79,7 +79,7 @@ class Hierarchy:
 
     def refresh(self, rows: Rows) -> None:
         """The prolongators, the orderings and the messages stay."""
-        equations = _finest(rows, self._comm, Nodes(self.block))
+        equations = _finest(rows, self._comm, NodalData(self.block))
         self._levels[0].fill(equations)
         for P, level in zip(self.prolongators, self._levels[1:], strict=True):
             equations = P.coarsen(equations)
@@ -112,7 +112,7 @@ class Hierarchy:
 
 
 def coarsened(
-    rows: Rows, comm: Any, nodes: Nodes, coarsening: Callable[[], Coarsening], most_rows: float
+    rows: Rows, comm: Any, nodes: NodalData, coarsening: Callable[[], Coarsening], most_rows: float
 ) -> list[Prolongator]:
     """Collective. Return the prolongators alone, down to a level of at most so many rows."""
     parts = Parts(coarsening, coarsest_rows=most_rows, coarsest_is_serial=False)
@@ -144,7 +144,7 @@ def _descend(equations: Equations, comm: Any, parts: Parts) -> Iterator[_Step]:
         equations = P.coarsen(equations)
 
 
-def _finest(rows: Rows, comm: Any, nodes: Nodes) -> Equations:
+def _finest(rows: Rows, comm: Any, nodes: NodalData) -> Equations:
     modes = None if nodes.modes is None else nodes.modes.astype(rows.own.values.dtype)
     equations = Equations(rows, None, nodes.block, modes)
     if nodes.of_rows is not None:

@@ -19,8 +19,10 @@ from ..base import Maker, Preconditioner, Recipe, recipe_of
 from ..requirements import require_rows
 from .aggregation import PairwiseAggregation
 from .hierarchy import Hierarchy, NoCoarsening, Parts
-from .nodes import Nodes, nodes_of
+from .nodes import NodalData, nodes_of
 from .plugged import PluggedCoarseSolver, PluggedLevel, PluggedSmoother
+from .rigid import seek_rigid_body_modes
+from .skew import NodeScaling, has_skew_mass_term
 
 # Kept aggregates are stale once a solve takes this many times the cycles of fresh ones, plus a few.
 _STALE, _GRACE = 1.5, 2
@@ -47,6 +49,7 @@ class Multigrid(Preconditioner):
         self._coarse_rows = coarse_rows
         self._separates = separate_components
         self._labels: NDArray | None = None
+        self._scaling: NodeScaling | None = None
         self._plugged: list[PluggedLevel] = []
         self.hierarchy: Hierarchy | None = None
         self.builds = self.refreshes = self._reductions = 0
@@ -59,9 +62,13 @@ class Multigrid(Preconditioner):
         facts = self.facts or Facts(P)
         self._labels = _components(facts) if self._separates else None
         with events()["MLSetUp"]:
-            nodes = nodes_of(facts) if self._labels is None else Nodes()
+            nodes = self._nodes(facts)
+            is_skew = nodes.block > 1 and nodes.modes is None and has_skew_mass_term(P)
+            nodes = NodalData() if is_skew else nodes
             parts = self._parts(facts, nodes)
             with self._rows(P) as rows:
+                self._scaling = NodeScaling(rows) if is_skew else None
+                rows = self._scaling.of(rows) if self._scaling else rows
                 self.hierarchy = Hierarchy(rows, facts.comm, nodes, parts)
         self._plugged = [each for each in self.hierarchy.solvers if isinstance(each, PluggedLevel)]
         self.children = [level.preconditioner for level in self._plugged]
@@ -82,8 +89,8 @@ class Multigrid(Preconditioner):
         )
 
     def refresh(self, P: PETSc.Mat) -> None:
-        """It keeps the prolongators until they are stale."""
-        if self.stale or not self.hierarchy:
+        """It keeps the prolongators until they are stale. Scaling the nodes changes the pattern."""
+        if self.stale or self._scaling or not self.hierarchy:
             usual = self._usual
             super().refresh(P)
             self._usual = usual
@@ -100,7 +107,13 @@ class Multigrid(Preconditioner):
     def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._cycle(x, y, True)
 
-    def _parts(self, facts: Facts, nodes: Nodes) -> Parts:
+    def _nodes(self, facts: Facts) -> NodalData:
+        if self._labels is not None:
+            return NodalData()
+        seek_rigid_body_modes(facts)
+        return nodes_of(facts)
+
+    def _parts(self, facts: Facts, nodes: NodalData) -> Parts:
         parts = Parts(coarsening=partial(PairwiseAggregation, nodes.may_smooth(facts)))
         if self._smoother:
             parts = parts._replace(smoother=partial(PluggedSmoother, self._smoother, facts.P.comm))
@@ -127,12 +140,16 @@ class Multigrid(Preconditioner):
             self._usual = max(self._usual, self._cycles)
         v, out = x.getArray(readonly=True).astype(hierarchy.dtype, copy=False), y.getArray()
         z = out.astype(hierarchy.dtype, copy=False)
+        if self._scaling and not transposed:
+            v = self._scaling.times(v, transposed)
         with events()["MLCycle"]:
             try:
                 self._reductions += hierarchy.apply(v, z, self.usage, transposed)
             finally:
                 for level in self._plugged:
                     level.raise_pending()
+        if self._scaling and transposed:
+            z = self._scaling.times(z, transposed)
         if z is not out:
             out[:] = z
 
@@ -196,7 +213,10 @@ class Relaxation(Multigrid):
     def recipe(self) -> Recipe:
         return recipe_of("gauss_seidel")
 
-    def _parts(self, facts: Facts, nodes: Nodes) -> Parts:
+    def _nodes(self, facts: Facts) -> NodalData:
+        return nodes_of(facts)
+
+    def _parts(self, facts: Facts, nodes: NodalData) -> Parts:
         return Parts(coarsening=NoCoarsening)
 
     def describe(self) -> list[str]:

@@ -8,7 +8,7 @@ from ...facts.record import Facts
 from ...petsc.rows import near_null_vectors
 
 
-class Nodes(NamedTuple):
+class NodalData(NamedTuple):
     block: int = 1
     """The unknowns at each node."""
     modes: NDArray | None = None
@@ -25,8 +25,12 @@ class Nodes(NamedTuple):
         return self.block == 1 or self.modes is not None or not facts.has_pressure
 
 
-def nodes_of(facts: Facts) -> Nodes:
+def nodes_of(facts: Facts) -> NodalData:
     """Collective."""
+    vectors = near_null_vectors(facts.P)
     if facts.modes:
-        return Nodes(facts.modes.block, facts.modes.vectors, facts.modes.nodes)
-    return Nodes(facts.block_size, near_null_vectors(facts.P))
+        return NodalData(facts.modes.block, facts.modes.vectors, facts.modes.nodes)
+    nodes = facts.unknowns.nodes if vectors is not None and vectors.shape[1] > 1 else None
+    if nodes:
+        return NodalData(nodes.size, vectors, nodes.first_rows)
+    return NodalData(facts.block_size, vectors)

@@ -122,7 +122,9 @@ class BlockPreconditioner(Composite):
         forms: dict[str, Maker] = {}
         if primal == dual:
             forms["presb"] = partial(Presb, blocks, self._solvers.primal)
-        forms["triangular"] = partial(Triangular, blocks, inherited, self._solvers)
+        forms["triangular"] = partial(
+            Triangular, blocks, inherited, self._solvers, bool(self._border)
+        )
         return [forms[self._form]] if self._form else list(forms.values())
 
     def _build(self, P: PETSc.Mat) -> None:

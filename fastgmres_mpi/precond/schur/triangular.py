@@ -8,7 +8,8 @@ S stands for the Schur complement C - B F^-1 G. With D = diag(F), and after Caho
 The diagonal matrix W acts like F^-1 on the smoothest vectors: it is the time step over the lumped
 mass, or the permeability of a narrow channel. The second term serves the rough ones, and scales
 like the pressure mass matrix over the viscosity. If F is itself like a mass matrix, W = D^-1 and
-the first term is enough, as in the SIMPLE method.
+the first term is enough, as in the SIMPLE method. That also serves where multigrid fails on F, as
+there is then no cycle to compute W with.
 """
 
 from collections.abc import Sequence
@@ -26,21 +27,19 @@ from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
 from ...petsc.rows import nonzeros
 from ..base import Maker, Preconditioner, Usage
+from ..block_ilu import NodalILU
 from ..combinators.split import Block, Split
 from ..combinators.sums import Sum
 from ..multilevel.multigrid import Multigrid, Relaxation
+from .augmented import are_local_constraints, augmented, penalty
+from .primal import is_stiff, serves, solvers_for
 
 # Stokes systems take the fewest steps from 2.5 to 4, and Navier-Stokes systems from 1 to 3.
 _ALPHA = 3.0
-# A matrix needs multigrid if this share of its rows sum to less than this share of their diagonal.
-_STIFF_ROWS, _STIFF_SUM = 0.1, 0.25
 # Steady flow in a box has a mean W D of 0.03 to 0.06 times F's rows to the power 2/3. The first
 # term then saves a quarter of the steps. That doesn't repay a product B W G of this many operations
 # for each entry of F, as with equal-order elements.
 _OPEN, _COSTLY = 0.02, 6
-# Without its near-null space, the cycles on a vector field's separate components do as well as
-# those on all of it, and read a third of the entries.
-_ON_COMPONENTS = partial(Multigrid, separate_components=True)
 
 
 class Solvers(NamedTuple):
@@ -61,6 +60,8 @@ class _Terms:
     diagonal: NDArray
     gain: NDArray
     """W D"""
+    penalty: NDArray | None
+    """The diagonal of V, if F is augmented."""
     has_mass_term: bool
     has_smooth_term: bool
 
@@ -68,10 +69,14 @@ class _Terms:
 class Triangular(Split):
     """With one block, it is a preconditioner for F alone."""
 
-    def __init__(self, blocks: Sequence[Block], inherited: Inherited, solvers: Solvers) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], inherited: Inherited, solvers: Solvers, is_bordered: bool
+    ) -> None:
         super().__init__(blocks, upper=True)
         self.title = "block triangular" if len(blocks) > 1 else "one block"
         self._inherited, self._solvers = inherited, solvers
+        self._is_bordered = is_bordered
+        self._chosen: dict[tuple[str, bool], Maker] = {}
         self._terms = _Terms()
         self._complement = partial(_Complement, self._terms, solvers)
 
@@ -89,27 +94,60 @@ class Triangular(Split):
         return [*self.children[:1], *terms]
 
     def _build(self, P: PETSc.Mat) -> None:
-        is_split = len(self._blocks) > 1
         with Owner() as own:
             F = own(self._submatrix(P, 0, 0))
             facts = Facts(F, inherited=self._inherited)
-            is_stiff = not is_split or _is_stiff(facts)
-            multigrid = Multigrid if self._inherited.components is None else _ON_COMPONENTS
-            self._part(
-                self._solvers.primal or (multigrid if is_stiff else Relaxation), F, "F", facts
-            )
-            if not is_split:
+            if len(self._blocks) == 1:
+                self._add_primal(facts, "F", needs_multigrid=True)
                 return
-            diagonal, in_F = facts.row_sums.diagonal, nonzeros(F)
-            F.destroy()
-            terms = self._terms
+            terms, stiff = self._terms, is_stiff(facts)
             terms.G = self._couplings[0, 1] = self._own(self._submatrix(P, 0, 1))
             terms.B = own(self._submatrix(P, 1, 0))
-            terms.diagonal = diagonal
-            terms.gain = self._gain(diagonal) if is_stiff else np.ones(len(diagonal))
-            terms.has_mass_term = is_stiff
-            terms.has_smooth_term = not is_stiff or _repays_smooth_term(terms, in_F)
-            self._part(self._complement, own(self._submatrix(P, 1, 1)), "C")
+            terms.diagonal = facts.row_sums.diagonal
+            C = own(self._submatrix(P, 1, 1))
+            if stiff and are_local_constraints(terms.G, C):
+                self._add_augmented(F)
+            else:
+                self._add_plain(facts, stiff)
+            F.destroy()
+            self._part(self._complement, C, "C")
+
+    def _add_plain(self, facts: Facts, stiff: bool) -> None:
+        terms = self._terms
+        self._add_primal(facts, "F", stiff)
+        stiff = stiff and not isinstance(self.children[0], NodalILU)
+        terms.penalty = None
+        terms.gain = self._gain(terms.diagonal) if stiff else np.ones(len(terms.diagonal))
+        terms.has_mass_term = stiff
+        terms.has_smooth_term = not stiff or _repays_smooth_term(terms, nonzeros(facts.P))
+
+    def _add_augmented(self, F: PETSc.Mat) -> None:
+        terms = self._terms
+        terms.penalty = penalty(terms.B, terms.diagonal, terms.G)
+        with Owner() as own:
+            held = own(augmented(F, terms.B, terms.penalty, terms.G))
+            facts = Facts(held, inherited=self._inherited)
+            self._add_primal(facts, "F + G V^-1 B", needs_multigrid=True)
+        terms.G.scale(2)
+        terms.gain = np.ones(len(terms.diagonal))
+        terms.has_mass_term = True
+        terms.has_smooth_term = False
+
+    def _add_primal(self, facts: Facts, subject: str, needs_multigrid: bool) -> None:
+        """The solver that the first values have called for stays, and so do any modes."""
+        kind = subject, needs_multigrid
+        known = self._solvers.primal or self._chosen.get(kind)
+        *hopeful, last = (
+            [known] if known else solvers_for(facts, needs_multigrid, self._is_bordered)
+        )
+        for make in [*hopeful, last]:
+            self.children, self._chosen[kind] = [], make
+            M = self._part(make, facts.P, subject, facts)
+            if make is last or serves(M, facts):
+                break
+            self._drop((make, subject))
+        if facts.has_sought_modes and facts.modes:
+            self._inherited = self._inherited._replace(modes=facts.modes)
 
     def _gain(self, diagonal: NDArray) -> NDArray:
         """Return F^-1 D 1 by the better kind of cycle. No row gets less than D^-1 gives it."""
@@ -143,13 +181,17 @@ class _Complement(Sum):
 
     def _add_mass_term(self, C: PETSc.Mat) -> Preconditioner:
         terms = self._terms
-        lumped = -_ALPHA * algebra.diagonal_of_product(terms.B, 1 / terms.diagonal, terms.G)
+        if terms.penalty is None:
+            lumped = -_ALPHA * algebra.diagonal_of_product(terms.B, 1 / terms.diagonal, terms.G)
+            subject = f"C - {_ALPHA:g} diag(B D^-1 G)"
+        else:
+            lumped, subject = -terms.penalty, "-V"
         cancels = lumped == -algebra.diagonal_of(C)
         with Owner() as own:
             S = own(algebra.plus_diagonal(C, lumped + cancels))
             facts = Facts(S)
-            make = self._solvers.dual_mass or (Multigrid if _is_stiff(facts) else Relaxation)
-            return self._part(make, S, f"C - {_ALPHA:g} diag(B D^-1 G)", facts)
+            make = self._solvers.dual_mass or (Multigrid if is_stiff(facts) else Relaxation)
+            return self._part(make, S, subject, facts)
 
     def _add_smooth_term(self, C: PETSc.Mat) -> Preconditioner:
         """It scales B in place."""
@@ -166,10 +208,6 @@ class _Complement(Sum):
             if anywhere(S.comm.tompi4py(), empty.any()):
                 S = own(algebra.plus_diagonal(S, empty))
             return self._part(self._solvers.dual or Multigrid, S, subject)
-
-
-def _is_stiff(facts: Facts) -> bool:
-    return facts.row_sums.share_below(_STIFF_SUM) > _STIFF_ROWS
 
 
 def _repays_smooth_term(terms: _Terms, in_F: float) -> bool:

@@ -15,7 +15,7 @@ from ..halo import Halo
 from ..layout import Layout
 from ..matrix import PackedMatrix
 from ..packed import PackedOperator
-from ..rows import Rows
+from ..rows import CSR, Rows
 from ..triangles import Ways
 
 # A copy that errs by more than this share of the largest entry is of another preconditioner.
@@ -35,6 +35,7 @@ class Original(Protocol):
     """The user's own preconditioner, which is to be copied."""
 
     reducer: Reducer
+    transposed: bool
     horizon: float
     """Products that the copy is expected to serve."""
 
@@ -46,6 +47,9 @@ class Original(Protocol):
 
     def factors(self) -> Factors | None:
         """Return the factors of this rank's block, if it has any that can be read."""
+
+    def inverses(self) -> CSR | None:
+        """Return the block diagonal matrix that goes before them, or after their transpose."""
 
     def block(self) -> tuple[NDArray | None, Ways]:
         """Return the global rows of those factors, or None if they are the rank's own in order;

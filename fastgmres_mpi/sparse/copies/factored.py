@@ -11,7 +11,8 @@ from ..layout import factor_layout
 from ..matrix import PackedMatrix
 from ..packed import PackedOperator
 from ..rows import Rows, unit_scale
-from ..triangles import Overlap, Solve, Triangles
+from ..sliced import Part, Sliced
+from ..triangles import Overlap, Scaled, Solve, Triangles
 from .base import Copy, NotCopied, Original
 
 # Factors that have to be solved row by row gain less on PETSc's, and take longer to repay.
@@ -41,10 +42,10 @@ class Factored(Copy):
             raise NotCopied("its triangles must be solved row by row", _SERIAL_PAYS_AFTER)
         self._pattern = pattern.starts.copy(), pattern.columns.copy()
         self._triangles = Triangles(pattern, whole)
-        self._solve: Solve = self._triangles
+        self._unscaled: Solve = self._triangles
         if overlaps:
             halo = Halo(original.comm, ghosts, rows.ranges, self._single)
-            self._solve = Overlap(self._triangles, halo, self.layout, ghost_at, ways)
+            self._unscaled = Overlap(self._triangles, halo, self.layout, ghost_at, ways)
         self._fill(rows, factors)
 
     def refresh(self, rows: Rows) -> None:
@@ -67,8 +68,8 @@ class Factored(Copy):
         return PackedOperator(matrix, right=self._solve, weights=self._scale)
 
     def free(self) -> None:
-        if isinstance(self._solve, Overlap):
-            self._solve.free()
+        if isinstance(self._unscaled, Overlap):
+            self._unscaled.free()
 
     def _read(self) -> Factors:
         factors = self.original.factors()
@@ -78,4 +79,11 @@ class Factored(Copy):
 
     def _fill(self, rows: Rows, factors: Factors) -> None:
         self._scale = unit_scale(rows.own.values, self.original.reducer)
-        self._triangles.fill(factors, self._scale)
+        self._solve, inverses = self._unscaled, self.original.inverses()
+        if inverses is None:
+            self._triangles.fill(factors, self._scale)
+            return
+        self._triangles.fill(factors)
+        packed = Sliced(inverses, Part.WHOLE, self.layout).fill(inverses, 1 / self._scale)
+        work = block(1, self.layout.length, self._single)[0]
+        self._solve = Scaled(self._unscaled, packed, self.original.transposed, work)

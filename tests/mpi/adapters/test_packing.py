@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 from systems import SIDES, assert_solves, make_ksp, random, run, slow, solve, to_mat
 
-from fastgmres_mpi.adapters import system
+from fastgmres_mpi.adapters import compact, system
 from fastgmres_mpi.adapters.blocks import Blocks
 from fastgmres_mpi.adapters.packing import Packing
 from fastgmres_mpi.sparse.packed import PackedOperator
@@ -267,3 +267,19 @@ def test_outsize_diagonal_entries_do_not_cut_the_basis_short():
     solved = solve(A + sp.diags(spikes), B, "right")
     assert_solves(A + sp.diags(spikes), B, solved)
     assert packed_steps(solved) and solved.matvecs < 400
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_a_long_solve_leaves_out_stored_zeros_and_the_next_sees_new_values(transposed, monkeypatch):
+    made, compacted = [], compact.compacted
+    monkeypatch.setattr(compact, "compacted", lambda A: made.append(compacted(A)) or made[-1])
+    monkeypatch.setattr(compact, "_LEAST_ENTRIES", 0)
+    C = systems.convection(40)
+    blocks = sp.bsr_matrix((C.data[:, None, None] * np.eye(3), C.indices, C.indptr)).tocsr()
+    ksp = make_ksp(mat := to_mat(blocks), "right", "pbjacobi")
+    for factor in (1, 3):
+        mat.scale(factor)
+        M, b = factor * (blocks.T if transposed else blocks), random(4800)
+        solved = run(ksp, b, transposed=transposed)
+        assert systems.residual(M, b, solved.x) <= 1e-8 * systems.norm(b)
+    assert len(made) == 2 and None not in made

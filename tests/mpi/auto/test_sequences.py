@@ -124,6 +124,7 @@ def test_a_ksp_that_could_not_make_up_for_old_factors_gets_new_ones(options):
 @pytest.mark.parametrize("allowed", [True, False])
 def test_long_solves_recycle_their_search_space_unless_told_not_to(allowed, monkeypatch):
     s.without_methods(monkeypatch, "superlu", "mumps", "ilu", "jacobi", "none")
+    s.without_found_modes(monkeypatch)
     A = s.elasticity(160, 6)[0]
     ksp = make_ksp(s.to_mat(A), settings={} if allowed else {"recycle": False}, ksp_rtol=1e-6)
     counts = [s.run(ksp, random(A.shape[0], seed)).matvecs for seed in range(4)]

@@ -190,6 +190,7 @@ def test_too_little_memory_is_named(monkeypatch):
 
 def test_a_missing_hint_is_named(monkeypatch):
     s.without_methods(monkeypatch, "superlu", "mumps")
+    s.without_found_modes(monkeypatch)
     system = c.beam(5, 30)
     result = solve(system.A, random(system.n), pc="multilevel", max_it=70, comm=WORLD)
     assert not result.converged and "coordinates" in result.diagnosis

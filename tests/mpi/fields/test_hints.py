@@ -46,7 +46,8 @@ def test_coordinates_give_a_solid_its_rigid_body_modes(pc, numbering):
     assert result.matvecs < (40 if together else 400)
 
 
-def test_a_slow_solid_asks_for_coordinates():
+def test_a_slow_solid_asks_for_coordinates(monkeypatch):
+    s.without_found_modes(monkeypatch)
     result = solved(BEAM, weight(BEAM), pc="multilevel")
     assert result.matvecs > 60 and "with coordinates" in result.pc_notes[-1]
 
@@ -163,7 +164,8 @@ def test_the_pc_takes_each_ranks_part_and_follows_new_values(method):
     ksp.destroy()
 
 
-def test_hints_that_come_after_a_solve_serve_the_next(tmp_path, no_factors):
+def test_hints_that_come_after_a_solve_serve_the_next(tmp_path, no_factors, monkeypatch):
+    s.without_found_modes(monkeypatch)
     system, ksp = c.beam(7), PETSc.KSP().createPython(FastGMRES(), WORLD)
     ksp.setOperators(s.to_mat(system.A))
     ksp.getPC().setType("python")

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import systems as s
+from nodal_systems import conductor
 from petsc4py import PETSc
 from scipy.sparse.linalg import spsolve
 from systems import (
@@ -21,7 +22,7 @@ from systems import (
 )
 
 import fastgmres_mpi
-from fastgmres_mpi import InputError, native
+from fastgmres_mpi import InputError, Solver, native
 from fastgmres_mpi.adapters.pc import PythonPC
 
 PC = {"pc_type": "python", "pc_python_type": "fastgmres_mpi.Multilevel"}
@@ -232,7 +233,8 @@ def test_inside_a_fieldsplit():
     )
 
 
-def test_the_near_null_space_pays():
+def test_the_near_null_space_pays(monkeypatch):
+    s.without_found_modes(monkeypatch)
     A, modes = elasticity(160, 12)
     plain = steps_to_solve(make_ksp(s.to_mat(A), ksp_rtol=1e-7), A)
     mat = s.to_mat(A)
@@ -352,3 +354,15 @@ def test_a_matrix_without_rows_is_set_up():
     pc.setUp()
     pc.apply(*mat.createVecs())
     assert [level["rows"] for level in PythonPC.preconditioner_of(pc).levels] == [0]
+
+
+@pytest.mark.parametrize("frequency", [2, 20, 200])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_real_form_of_a_conductor_takes_no_more_cycles_than_diffusion(frequency, sign):
+    A = sp.diags(np.resize([1, sign], 20000)) @ conductor(100, frequency)
+    with Solver(A, pc="multilevel", block_size=2, rtol=1e-8, comm=WORLD) as solver:
+        for M, transpose in ((A, False), (3 * A, True)):
+            solver.update(M)
+            result = solver.solve(b := s.random(20000), transpose=transpose)
+            assert s.norm(b - (M.T if transpose else M) @ result.x) <= 1e-8 * s.norm(b)
+            assert result.outer_iterations < 22

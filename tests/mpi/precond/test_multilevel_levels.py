@@ -20,7 +20,7 @@ from fastgmres_mpi.precond.multilevel import (
     prolongator,
     smoother,
 )
-from fastgmres_mpi.precond.multilevel.nodes import Nodes
+from fastgmres_mpi.precond.multilevel.nodes import NodalData
 from fastgmres_mpi.sparse.rows import CSR
 
 BEAM, MODES = elasticity(70, 14)
@@ -59,7 +59,7 @@ def built(A, block, modes, **parts):
         local = None if modes is None else modes[own].astype(rows.own.values.dtype)
         coarsening = partial(aggregation.PairwiseAggregation, may_smooth=block != 3)
         parts = hierarchy.Parts(**{"coarsest_rows": 120, "coarsening": coarsening} | parts)
-        levels = hierarchy.Hierarchy(rows, WORLD, Nodes(block, local), parts)
+        levels = hierarchy.Hierarchy(rows, WORLD, NodalData(block, local), parts)
     yield levels, own
     levels.free()
     mat.destroy()

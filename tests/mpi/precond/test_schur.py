@@ -342,3 +342,33 @@ def test_the_view_shows_the_fields_and_the_tree(tmp_path):
     text, counts = s.view(ksp, tmp_path), np.bincount(system.roles)
     assert f"primal ({counts[0]} rows, 3 components)" in text and f"dual ({counts[1]} rows)" in text
     assert text.index("block triangular") < text.index("  multilevel on F")
+
+
+def hierarchical(system):
+    """The same flow in a basis whose functions at the vertices are the linear ones."""
+    velocity = system.field == 0
+    lines = [np.unique(system.points[:, axis], return_inverse=True)[1] for axis in range(3)]
+    distances = [np.abs(np.subtract.outer(line, line)) for line in lines]
+    weights = np.prod([np.maximum(1 - each / 2, 0) for each in distances], axis=0)
+    is_vertex = velocity & (np.array(lines) % 2 == 0).all(axis=0) & (system.roles == 0)
+    alike = (system.component[:, None] == system.component) & (velocity & (system.roles == 0))[
+        :, None
+    ]
+    T = sp.csr_matrix(np.where(is_vertex, weights * alike, np.eye(system.n)))
+    return replace(system, A=sp.csr_matrix(T.T @ system.A @ T))
+
+
+def test_a_velocity_block_on_which_multigrid_fails_turns_to_schwarz(monkeypatch):
+    system, cycle = hierarchical(c.stokes(5, wind=20)), Multigrid.apply
+    assert assert_solved(system).recipe["primal"]["type"] == "multilevel"
+
+    def unstable(M, x, y):
+        cycle(M, x, y)
+        if M.subject == "F":
+            y.setArray(local(y) + 1e3 * np.roll(local(y), 7))
+
+    monkeypatch.setattr(Multigrid, "apply", unstable)
+    result = assert_solved(system)
+    assert result.recipe["primal"]["type"] == "block_ilu" and result.recipe["primal"]["overlap"]
+    assert result.recipe["dual"]["type"] == "multilevel"
+    assert assert_solved(system, pc=result.recipe).matvecs == result.matvecs

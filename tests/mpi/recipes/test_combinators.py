@@ -99,6 +99,7 @@ FORMULAS = {
         np.linalg.inv(SMALL + 0.5 * np.diag(np.diag(SMALL))),
     ),
     "reordered": ({"type": "reordered", "solver": DIRECT}, np.linalg.inv(SMALL)),
+    "decoupled": ({"type": "decoupled", "solver": DIRECT}, np.linalg.inv(SMALL)),
 }
 
 

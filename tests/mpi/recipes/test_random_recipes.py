@@ -4,6 +4,7 @@ import json
 import os
 
 import coupled_systems as c
+import nodal_systems
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -20,6 +21,8 @@ MATRICES = [
     s.flow(10),
     c.stokes(2).A,
     c.control(4).A,
+    nodal_systems.reservoir(6, wells=2).by_field().A,
+    c.beam(2, 5).A,
     s.laplacian(2),
     sp.identity(30, format="csr"),
 ]
@@ -35,9 +38,8 @@ def random_recipe(rng, depth):
     if not depth:
         if rng.random() < 0.25:
             return {"type": "petsc", "pc": pick("sor", "asm", "bjacobi", "pbjacobi", "icc")}
-        return {
-            "type": pick("none", "jacobi", "ilu", "gauss_seidel", "multilevel", "schur", "direct")
-        }
+        one_level = "none", "jacobi", "ilu", "block_ilu", "gauss_seidel"
+        return {"type": pick(*one_level, "multilevel", "schur", "cpr", "direct")}
     groups = pick([[0], [1]], [["primal", "diagonal"], ["dual"]], [[1, 0]])
     return pick(
         {"type": "multilevel", pick("smoother", "coarse"): part(), "coarse_rows": pick(5, 100)},
@@ -46,7 +48,8 @@ def random_recipe(rng, depth):
         {"type": "sum", "parts": [part(), {"type": "coarse_correction", "solver": part()}]},
         {"type": "fields", "groups": groups, "parts": [part() for _ in groups], "form": "upper"},
         {"type": "shifted", "shift": 0.1, "solver": part()},
-        {"type": "reordered", "solver": part()},
+        {"type": pick("reordered", "decoupled"), "solver": part()},
+        {"type": "cpr", pick("pressure", "smoother"): part()},
     )
 
 

@@ -1,6 +1,9 @@
 """`fastgmres solve` on coupled systems, with and without the files of hints."""
 
+import shutil
+
 import coupled_systems as c
+import nodal_systems as d
 import numpy as np
 import pytest
 import scipy.io
@@ -87,3 +90,39 @@ def test_a_stopped_solve_resumes_with_the_block_preconditioner():
     assert fastgmres(*words, ranks=3).returncode == 0
     report = read_report("r.json")
     assert report["pc"] == "schur" and report["history"][0] == pytest.approx(left)
+
+
+@pytest.mark.parametrize("form", ["components", "near-nullspace"])
+def test_a_solid_takes_its_modes_from_files(form):
+    free = d.solid((20, 3, 3))
+    system = d.without(free, d.clamp(free) | (d.roller(free) & (form == "components")))
+    np.savetxt("components.txt", system.component, "%d")
+    np.savetxt("points.csv", system.points, delimiter=",")
+    np.save("modes.npy", d.rigid_motions(system))
+    hints = {
+        "components": ("--components", "components.txt", "--coordinates", "points.csv"),
+        "near-nullspace": ("--near-nullspace", "modes.npy", "--block-size", 3),
+    }
+    _, report = solved(system, "--pc", "multilevel", *hints[form])
+    assert report["levels"][1]["rows"] % 6 == 0 and report["matvecs"] < 60
+
+
+def test_a_block_size_that_does_not_divide_the_rows_is_refused():
+    sp.save_npz("A.npz", d.reservoir(4, wells=1).A)
+    done = fastgmres("solve", "A.npz", "--block-size", 3, ranks=2)
+    assert "divides the 97 rows of A, not 3" in refusal(done)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_a_reservoir_is_solved_by_cpr_and_its_report_replays(ranks):
+    system = d.reservoir(12, wells=2).by_field()
+    scipy.io.mmwrite("A.mtx", system.A)
+    np.save("b.npy", b := system.load())
+    counts = []
+    for pc in ("cpr", "first.json"):
+        done = fastgmres("solve", "A.mtx", *OUTPUTS, "--pc", pc, ranks=ranks)
+        assert (done.returncode, done.stderr) == (0, "")
+        assert np.linalg.norm(b - system.A @ np.load("x.npy").ravel()) < 2e-10 * np.linalg.norm(b)
+        counts.append(read_report("r.json")["matvecs"])
+        shutil.copy("r.json", "first.json")
+    assert counts[0] == counts[1] < 25
