@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..facts.record import Facts
 from ..fields.elliptic import elliptic_rows
-from ..machine.collectives import before_and_total
+from ..machine.collectives import before_and_total, totals
 from ..petsc import algebra
 from ..petsc.algebra import Owner
 from ..petsc.rows import local_rows, matrix_on
@@ -28,6 +28,8 @@ from .requirements import require_rows
 
 # After so many sweeps, the weights of the rows hardly depend on the units of the equations.
 _SWEEPS = 10
+# If this share of the entries join two ranks, an overlap saves more steps than it costs.
+_THIN = 0.1
 
 
 class Pressures(Space):
@@ -85,6 +87,7 @@ class PressureResidual(Decoupled):
     def set_up(self, P: PETSc.Mat) -> None:
         require_rows(P)
         self._ordering = ordering_for(P)
+        self._overlap = int(_cut(P) > _THIN)
         super().set_up(P)
 
     def recipe(self) -> Recipe:
@@ -100,4 +103,11 @@ class PressureResidual(Decoupled):
         return correction.children[0], smoother
 
     def _block_ilu(self) -> Preconditioner:
-        return incomplete_lu(0, 0, self._ordering)
+        return incomplete_lu(0, self._overlap, self._ordering)
+
+
+def _cut(P: PETSc.Mat) -> float:
+    """Collective. Return the share of the entries that join two ranks."""
+    with local_rows(P) as rows:
+        own, between = totals(P.comm.tompi4py(), len(rows.own.values), len(rows.ghost.values))
+    return between / max(own + between, 1)
