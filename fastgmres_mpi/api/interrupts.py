@@ -47,6 +47,8 @@ class Interrupts(Hooks):
 
 def _stems_from_interrupt(error: BaseException | None) -> bool:
     """A solve may be called while the program handles an earlier KeyboardInterrupt."""
-    while error and not isinstance(error, KeyboardInterrupt):
+    seen: list[BaseException] = []  # an InputError and PETSc's error may each name the other
+    while error and error not in seen and not isinstance(error, KeyboardInterrupt):
+        seen.append(error)
         error = error.__cause__ or (error.__context__ if error.__suppress_context__ else None)
-    return error is not None
+    return isinstance(error, KeyboardInterrupt)

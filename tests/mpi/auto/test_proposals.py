@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from fastgmres_mpi.auto import policy, proposal
 from fastgmres_mpi.auto.history import Progress
+from fastgmres_mpi.auto.methods import direct
 from fastgmres_mpi.auto.policy import Verb
 from fastgmres_mpi.auto.pool import Pool
 from fastgmres_mpi.auto.sequence import Sequence
@@ -17,7 +18,6 @@ from fastgmres_mpi.machine import memory
 from fastgmres_mpi.notes import Cause, Note
 from fastgmres_mpi.precond.base import Unfit
 from fastgmres_mpi.precond.direct import libraries
-from fastgmres_mpi.precond.direct.base import factor_bytes
 
 FLAGS = """zeros diffusive indefinite symmetric drift dense has_modes curl_curl may_be_coupled
 saddle_point tightly_coupled has_second_field solid structurally_unsymmetric""".split()  # noqa: SIM905
@@ -57,7 +57,8 @@ class StandIn:
 def machine(monkeypatch):
     monkeypatch.setattr(proposal, "build", StandIn)
     monkeypatch.setattr(libraries, "has", lambda name: True)
-    monkeypatch.setattr(memory, "available_bytes", lambda ranks: factor_bytes(5.6e8))
+    monkeypatch.setattr(memory, "available_bytes", lambda ranks: 10e9)
+    monkeypatch.setattr(direct, "factor_bytes", lambda entries: 18 * entries)  # as for real ones
 
 
 def pool_of(A, exclude=None):

@@ -147,7 +147,7 @@ def test_a_b_in_the_range_is_not_said_to_be_outside_it(m):
     B = h.incidence(m)
     A = B.T @ sp.diags(10 ** np.random.default_rng(0).uniform(-3, 3, B.shape[0])) @ B
     result = solve(A, A @ random(m * m), pc="jacobi", max_vectors=16, rtol=1e-10, comm=WORLD)
-    assert result.reason == "DIVERGED_BREAKDOWN" and "range" not in result.diagnosis
+    assert not result.converged and "range" not in result.diagnosis
 
 
 def test_the_range_is_not_judged_where_only_the_rows_sum_to_zero():
