@@ -154,9 +154,10 @@ def _runs(rows: Rows, comm: Any) -> Nodes | None:
     runs = np.array(totals(comm, *np.bincount(lengths, minlength=LARGEST + 1)))
     if rows.ranges[-1] <= _RUN * runs.sum():
         return None
-    # Two nodes with the same neighbours make one run, so the shortest of the common ones counts.
-    in_runs = (runs * np.arange(LARGEST + 1))[2:]
-    size = 2 + int(np.argmax(2 * in_runs > in_runs.max()))
+    in_runs = runs * np.arange(LARGEST + 1)
+    size = 2 + int(np.argmax(in_runs[2:]))
+    if size % 2 == 0 and size > 2 and 2 * in_runs[size // 2] > in_runs[size]:
+        size //= 2  # two nodes with the same neighbours make one run
     first_rows = Nodes.of_lengths(size, lengths, rows.first).first_rows
     # This rank's first run may go on from the last one of the rank before it.
     ends = np.zeros((n, 3), np.int64)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..machine.collectives import anywhere, before_and_total
+from ..machine.collectives import anywhere, before_and_total, totals
 from ..sparse.halo import Routes
 from ..sparse.rows import Rows
 from .nodes import FirstRows, Nodes
 
-# The components of nodes that lack some are guessed so often, each time from the last guesses.
-_SWEEPS = 4
+# The rows of nodes that lack a component are a thin layer, whose matrix is well conditioned.
+_STEPS = 12
 
 
 class VectorField(NamedTuple):
@@ -39,9 +39,7 @@ def vector_field(rows: Rows, halo: Routes, nodes: Nodes) -> VectorField | None:
     first_rows = nodes.first_rows + nodes.unknowns - components
     if anywhere(comm, (lengths % size).any()):
         doubtful = np.flatnonzero(lengths != size)
-        components[lengths % size > 0] = -1
-        for _ in range(_SWEEPS):
-            components[doubtful] = _guessed(rows, halo, doubtful, components, size)
+        components[doubtful] = _components(rows, halo, doubtful, components, size)
         begins = (np.diff(components, prepend=-1) <= 0) | (nodes.unknowns == 0)
         last = np.maximum.accumulate(np.where(begins, rows.first + np.arange(len(begins)), -1))
         first_rows[doubtful] = np.where(last < 0, first_rows, last)[doubtful]
@@ -52,10 +50,35 @@ def vector_field(rows: Rows, halo: Routes, nodes: Nodes) -> VectorField | None:
     return VectorField(size, total, numbers, components, of_nodes.lengths() == size)
 
 
-def _guessed(rows: Rows, halo: Routes, some: NDArray, components: NDArray, size: int) -> NDArray:
-    """A row's entries for its own component sum to minus its diagonal, and the others to zero."""
-    diagonal = rows.own.diagonal()[some]
-    marks = (components[:, None] == np.arange(size)).astype(float)
-    sums = halo.product((rows.own.of_rows(some), rows.ghost.of_rows(some)), marks)
-    shares = (sums / np.where(diagonal == 0, 1, diagonal)[:, None]).real - marks[some]
-    return shares.argmin(axis=1)
+def _components(rows: Rows, halo: Routes, some: NDArray, known: NDArray, size: int) -> NDArray:
+    """Translate all other rows along each axis in turn, and see which of these rows follow.
+
+    They come to rest by the conjugate gradient method, with a column for each axis.
+    """
+    parts = rows.own.of_rows(some), rows.ghost.of_rows(some)
+    diagonal = rows.own.diagonal()[some, None]
+    sizes = np.abs(diagonal)
+    inverse = 1 / np.where(diagonal == 0, np.inf, diagonal)
+
+    def forces(x: NDArray) -> NDArray:
+        return (inverse * halo.product(parts, x)).real
+
+    def dots(u: NDArray, v: NDArray) -> NDArray:
+        return np.array(totals(halo.comm, *np.sum(sizes * u * v, axis=0)))
+
+    def ratios(above: NDArray, below: NDArray) -> NDArray:
+        return above / np.where(below > 0, below, np.inf)
+
+    translations = (known[:, None] == np.arange(size)).astype(float)
+    translations[some] = 0
+    r = -forces(translations)
+    x, p, squares = np.zeros_like(r), np.zeros_like(translations), dots(r, r)
+    p[some] = r
+    for _ in range(_STEPS):
+        w = forces(p)
+        alphas = ratios(squares, dots(p[some], w))
+        x += alphas * p[some]
+        r = r - alphas * w
+        before, squares = squares, dots(r, r)
+        p[some] = r + ratios(squares, before) * p[some]
+    return x.argmax(axis=1)

@@ -125,3 +125,18 @@ def test_the_pressure_may_have_another_place_in_each_cell():
         system.within_cells(np.random.default_rng(0).random((500, 3)).argsort())
     )
     assert np.mean(found_pressures(system) == system.is_pressure) > 0.99
+
+
+@pytest.mark.parametrize("element", ["ElementTetP1", "ElementTetP2"])
+def test_the_components_that_planes_of_symmetry_leave_are_the_true_ones(element):
+    skfem = pytest.importorskip("skfem")
+    from skfem.models.elasticity import linear_elasticity
+
+    mesh = skfem.MeshTet.init_tensor(np.linspace(0, 4, 11), *2 * [np.linspace(0, 1, 4)])
+    basis = skfem.Basis(mesh, skfem.ElementVector(getattr(skfem, element)()))
+    K = linear_elasticity(1.5, 1).assemble(basis).tobsr((3, 3)).tocsr()
+    nodes, components = np.divmod(np.arange(basis.N), 3)
+    free = basis.doflocs[components, np.arange(basis.N)] > 0
+    field = Facts(s.to_mat(K[free][:, free])).unknowns.vector_field
+    assert np.array_equal(gathered(field.components), components[free])
+    assert_same_groups(gathered(field.nodes), nodes[free])

@@ -359,7 +359,7 @@ def test_a_matrix_without_rows_is_set_up():
 @pytest.mark.parametrize("frequency", [2, 20, 200])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_the_real_form_of_a_conductor_takes_no_more_cycles_than_diffusion(frequency, sign):
-    A = sp.diags(np.resize([1, sign], 20000)) @ conductor(100, frequency)
+    A = sp.diags(np.resize([1.0, sign], 20000)) @ conductor(100, frequency)
     with Solver(A, pc="multilevel", block_size=2, rtol=1e-8, comm=WORLD) as solver:
         for M, transpose in ((A, False), (3 * A, True)):
             solver.update(M)
