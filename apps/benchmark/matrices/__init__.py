@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from . import elements, graphs
+from . import elements, external, graphs
 from .system import System
 
 COLLECTION = "https://sparse.tamu.edu/MM"
@@ -14,11 +14,15 @@ COLLECTION = "https://sparse.tamu.edu/MM"
 def provide(name: str, folder: Path) -> str:
     """Return what the ranks load: a folder of files, or the name if they build it themselves."""
     kind, _, size = name.partition(":")
-    if kind not in elements.SYSTEMS | graphs.MATRICES:
-        return name
     path = folder / f"{kind}-{size}"
-    if not path.exists():
+    if path.exists():
+        return str(path)
+    if external.has(kind):
+        external.generate(kind, size, path)
+    elif kind in elements.SYSTEMS | graphs.MATRICES:
         _generate(kind, int(size)).save(path)
+    else:
+        return name
     return str(path)
 
 
