@@ -73,7 +73,9 @@ class Tentative(Prolongator):
         own, far = product(L, A.own, P, True), product(L, A.ghost, self._far, False)
         if self._moves:
             return self._assembled((own, self.columns), (far, self._far_columns))
-        return Rows(own, far, self._far_columns, self._ranges, self._first)
+        # If one rank is left with all rows, it sends nothing, so no other may wait for ghosts.
+        ghosts = self._far_columns if len(own) else self._far_columns[:0]
+        return Rows(own, far, ghosts, self._ranges, self._first)
 
     def _restrict_sizes(self, sizes: NDArray) -> NDArray:
         return self._P.sums(sizes) if self._P.weights is None else super()._restrict_sizes(sizes)

@@ -366,3 +366,12 @@ def test_the_real_form_of_a_conductor_takes_no_more_cycles_than_diffusion(freque
             result = solver.solve(b := s.random(20000), transpose=transpose)
             assert s.norm(b - (M.T if transpose else M) @ result.x) <= 1e-8 * s.norm(b)
             assert result.outer_iterations < 22
+
+
+@pytest.mark.parametrize("dominant", ["first", "last"])
+def test_ranks_whose_rows_are_all_dominant_leave_the_coarse_levels_to_one_other(dominant):
+    n = 120**2
+    rows = np.arange(n) if dominant == "last" else np.arange(n)[::-1]
+    A = poisson(120) + sp.diags(100.0 * (rows >= n // max(WORLD.size, 2)))
+    result = fastgmres_mpi.solve(A, b := random(n), pc="multilevel", rtol=1e-8, comm=WORLD)
+    assert norm(b - A @ result.x) <= 1e-8 * norm(b) and len(result.levels) > 2
