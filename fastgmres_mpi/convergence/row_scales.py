@@ -58,11 +58,14 @@ def _sizes_by_field(system: UserSystem, roles: NDArray, x: NDArray) -> NDArray:
     """Return |A| y, where y is the mean size of x in each field. That holds for any units.
 
     The primal field may be zero, as in a fluid at rest. So its y is at least a Jacobi step.
+    Dirichlet rows count as a part of it, since their own x may be mere rounding error.
     """
     A, b = system.A, system.b
     diagonal = diagonal_of(A.entries)
     steps = np.abs(b / np.where((roles != Role.DUAL) & (diagonal != 0), diagonal, np.inf))
     local = (np.bincount(roles, values, len(Role)) for values in (np.abs(x) + steps, None))
     sums, counts = np.reshape(A.reducer.totals(*np.concatenate([*local])), (2, -1))
-    sizes = A.terms(0 * b, (sums / np.maximum(counts, 1))[roles]).sizes
+    y = sums / np.maximum(counts, 1)
+    y[Role.DIAGONAL] = max(y[Role.DIAGONAL], y[Role.PRIMAL])
+    sizes = A.terms(0 * b, y[roles]).sizes
     return np.where(sizes > 0, sizes, np.inf)
