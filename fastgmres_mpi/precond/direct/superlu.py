@@ -36,6 +36,8 @@ _MOST_BORDER = 100
 # A diagonal needs no matching if each entry is this share of its row. With a strong or matched
 # one, pivots leave it only below the threshold, so an ordering for a symmetric pattern holds.
 _STRONG, _THRESHOLD = 0.2, 1e-3
+# That ordering is slow, and fills badly, unless this share of the entries have a mirror image.
+_MIRRORED = 0.5
 # A singular matrix is factored with this added to its diagonal, after scaling.
 _SHIFT = 1e-8
 
@@ -167,7 +169,7 @@ class SuperLU(Factorisation):
         if self.max_entries:
             fill = max(self.max_entries / A.nnz, 1)
             lu = partial(spilu, drop_tol=0, fill_factor=fill, diag_pivot_thresh=1)
-        if on_diagonal:
+        if on_diagonal and _is_mirrored(A):
             symmetric = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
             lu = partial(lu, diag_pivot_thresh=_THRESHOLD, **symmetric)
         if not self.singular:  # SuperLU can't be trusted with a pattern that is
@@ -198,6 +200,11 @@ def _dense(A: Any) -> NDArray:
     n = A.shape[0]
     lengths = np.maximum(np.diff(A.indptr), np.bincount(A.indices, minlength=n))
     return is_dense(lengths, n, A.nnz / n)
+
+
+def _is_mirrored(A: Any) -> bool:
+    pattern = A.astype(bool)
+    return pattern.multiply(pattern.T).nnz >= _MIRRORED * A.nnz
 
 
 def _estimate(A: Any) -> tuple[float, float]:
