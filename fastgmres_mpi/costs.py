@@ -1,7 +1,8 @@
 """The cost model: how long each kind of work takes, and how much of it is left.
 
 Decisions rest on these estimates and never on a clock, so that ranks agree and runs repeat.
-`apps/benchmark/fit_costs.py` measures the table. Only its ratios matter, and only roughly.
+`apps/benchmark/fit_costs.py` measures the Krylov steps, and `choose.py costs` there fits the
+preconditioners to the records. Only the ratios in the table matter, and only roughly.
 """
 
 import math
@@ -43,33 +44,41 @@ class Table(NamedTuple):
     """A whole step of an inner solve on the packed operator."""
     inner_solves: Cost = Cost(2.5e-3)
     """The overhead of the first few inner solves, and of fitting their basis."""
+    long_solve: Cost = Cost(3e-3)
+    """What Python adds to a solve of many steps, whatever its size."""
     pack_matrix: Cost = Cost(0.9e-3, 0, 10e-9)
     pack_factors: Cost = Cost(1.3e-3, 0, 13e-9)
     """By the entries of A and of the factors."""
     repack: Cost = Cost(0.3e-3, 0, 9e-9)
     """Either of those, for new values on the same pattern."""
-    ilu: Cost = Cost(1e-3, 0, 9e-9)
-    multigrid_set_up: Cost = Cost(5.7e-3, 38e-9, 69e-9, waits=300)
+    ilu: Cost = Cost(0.2e-3, 0, 8e-9)
+    block_ilu: Cost = Cost(4.7e-3, 0, 34e-9, waits=20)
+    multigrid_set_up: Cost = Cost(6.4e-3, 0, 62e-9, waits=300)
     multigrid_refresh: Cost = Cost(2e-3, 0, 35e-9, waits=100)
-    multigrid_step: Cost = Cost(40e-6, 12e-9, 2.5e-9, waits=70)
-    schur_set_up: Cost = Cost(20e-3, 570e-9, 100e-9, waits=700)
-    schur_refresh: Cost = Cost(5e-3, 400e-9, 55e-9, waits=300)
-    schur_step: Cost = Cost(50e-6, 24e-9, 2.2e-9, waits=110)
+    multigrid_step: Cost = Cost(0.14e-3, 17e-9, 2.7e-9, waits=70)
+    cpr_set_up: Cost = Cost(13e-3, 0, 50e-9, waits=350)
+    cpr_refresh: Cost = Cost(6e-3, 0, 40e-9, waits=150)
+    cpr_step: Cost = Cost(0.13e-3, 32e-9, 3.1e-9, waits=70)
+    schur_set_up: Cost = Cost(12e-3, 0, 140e-9, waits=700)
+    schur_refresh: Cost = Cost(5e-3, 0, 75e-9, waits=300)
+    schur_step: Cost = Cost(0.14e-3, 23e-9, 1.9e-9, waits=110)
+    counted_step: Cost = Cost(0.15e-3, 16e-9, 1e-9, waits=70)
+    """A step with any multilevel method that is built, by the entries that it says it reads."""
     aux_set_up: Cost = Cost(25e-3, 0, 400e-9, waits=1300)
     aux_refresh: Cost = Cost(10e-3, 0, 280e-9, waits=500)
     aux_step: Cost = Cost(0.2e-3, 0, 9e-9, waits=200)
-    lu_analysis: Cost = Cost(1.5e-3, 0.6e-6, 14e-9)
+    lu_analysis: Cost = Cost(1.3e-3, 0.5e-6, 12e-9)
     """By MUMPS, which orders the whole matrix on one rank by minimum degree."""
-    lu_dissection: Cost = Cost(1.5e-3, 6e-6, 20e-9)
+    lu_dissection: Cost = Cost(1.3e-3, 4.7e-6, 12e-9)
     """The same by nested dissection."""
-    lu: Cost = Cost(0, 3.9e-6, 82e-9)
+    lu: Cost = Cost(2e-3, 2.5e-6, 5e-9)
     """MUMPS's factorisation, without its dense arithmetic."""
     superlu: Cost = Cost(0.75e-3, 0, 2e-7)
     """SciPy's factorisation of a small matrix, on one rank."""
-    lu_step: Cost = Cost(0.9e-3, 1.2e-6, 0.5e-9, waits=100)
+    lu_step: Cost = Cost(0.3e-3, 0.35e-6, 0.5e-9, waits=100)
     superlu_step: Cost = Cost(50e-6, 67e-9, 1e-9, waits=2)
-    """Both by the entries of the factors."""
-    lu_flop: Cost = Cost(5.3e-11)
+    """Both by all the rows, which pass through one rank, and by the entries of the factors."""
+    lu_flop: Cost = Cost(5e-11)
     superlu_flop: Cost = Cost(1.5e-10)
 
 

@@ -69,7 +69,7 @@ class Auto(PythonPC):
     """Select it with `-pc_type python -pc_python_type fastgmres_mpi.Auto`.
 
     Under fastGMRES it chooses a preconditioner, and changes it when another would finish sooner. On
-    either side, the norm is that of b - A x. Under another KSP it keeps its first choice.
+    either side, the norm is that of b - A x. Under another KSP it keeps one choice.
 
     With a `recipe` it builds exactly that. `exclude` names methods that it may not choose. The
     other keywords are those of `set_hints`.
@@ -122,6 +122,9 @@ class Auto(PythonPC):
 
     def _renew(self) -> None:
         self._M.forget_choice()
+
+    def _serve_other_ksp(self) -> None:
+        self._M.serve_other_ksp()
 
     def _refusal(self, unfit: Unfit) -> InputError:
         recipe = self._M.settings.recipe

@@ -204,6 +204,11 @@ def without_methods(monkeypatch, *names):
         monkeypatch.setitem(METHODS, name, lambda facts: ())
 
 
+def without_one_level_methods(monkeypatch):
+    """On a system as small as a test's, they are about as fast as any other."""
+    without_methods(monkeypatch, "ilu", "block_ilu", "jacobi", "none")
+
+
 def without_found_modes(monkeypatch):
     """Multigrid is then slow on a solid that has no hint."""
     from fastgmres_mpi.precond.multilevel import rigid

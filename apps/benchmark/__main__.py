@@ -18,7 +18,7 @@ try:
     import pictures
     from job import JobError
     from races import Referee
-    from sections import SECTIONS
+    from sections import NOT_QUICK, SECTIONS, WrongScalars
 except ModuleNotFoundError as error:
     sys.exit(f"benchmark: {error}; use ./run benchmark, or pip install '.[benchmark]'")
 
@@ -56,20 +56,21 @@ def processor() -> str:
 
 def main(args: argparse.Namespace) -> int:
     out, skipped = args.work / "quick" if args.quick else ROOT, []
+    failed = False
     args.work.mkdir(parents=True, exist_ok=True)
     if args.quick:
         shutil.copytree(ROOT / "docs", out / "docs", dirs_exist_ok=True)
         shutil.copy(ROOT / "README.md", out)
-    names = args.sections or [
-        name for name in SECTIONS if not (args.quick and name == "collection")
-    ]
+    names = args.sections or [name for name in SECTIONS if not (args.quick and name in NOT_QUICK)]
     collection = args.collection or args.work / "collection"
     with closing(Referee(args.work, collection, args.quick, args.resume)) as referee:
         for name in names:
             try:
                 report = SECTIONS[name](referee)
-            except (JobError, OSError) as error:
+            except (JobError, OSError, WrongScalars) as error:
                 skipped.append(f"benchmark: the section '{name}' is unchanged: {error}")
+                # A real PETSc is no fault in a run of all sections.
+                failed |= bool(args.sections) or not isinstance(error, WrongScalars)
                 continue
             caption = f"Measured on {processor()}, with {referee.stack}."
             pages.replace(out, name, f"{report.text}\n\n{caption}")
@@ -78,7 +79,7 @@ def main(args: argparse.Namespace) -> int:
                 pictures.draw(report.panels, report.against, out / f"docs/figures/{name}.png")
             print(f"\n{report.text}\n", flush=True)
     print(*skipped, f"The pages are in {out}.", sep="\n", file=sys.stderr)
-    return bool(skipped)
+    return failed
 
 
 if __name__ == "__main__":

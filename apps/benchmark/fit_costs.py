@@ -133,7 +133,7 @@ def direct(A, b, rows, entries):
             yield (
                 ("lu_flop", 0, 0, seconds / M.operations) if dense else ("lu", n, nonzeros, seconds)
             )
-            yield "lu_step", rows, M.cost, timed(M.apply, b, b.duplicate(), repeat=3)
+            yield "lu_step", n, M.cost, timed(M.apply, b, b.duplicate(), repeat=3)
         M.free()
     (M := superlu.SuperLU()).analyse(A)
     if M.operations < 3 * DENSE_OPERATIONS:

@@ -27,6 +27,8 @@ class Task(NamedTuple):
     """The preconditioner is set up beforehand, and each KSP stops by its own test."""
     measures_error: bool = False
     """The last x is compared with that of a refined LU, outside the time."""
+    changing: bool = False
+    """Each later solve takes the next A and b of a sequence, and starts from the last x."""
 
 
 class Run(NamedTuple):
@@ -113,6 +115,13 @@ class Job:
         if not line:
             raise JobError(f"failed; see {self._log}")
         return json.loads(line)
+
+
+def has_complex_scalars() -> bool:
+    """Ask PETSc in another process, since one that has started MPI should not run mpiexec."""
+    question = "from petsc4py import PETSc; print(PETSc.ScalarType.__name__)"
+    answer = subprocess.run([sys.executable, "-c", question], capture_output=True, text=True)
+    return "complex" in answer.stdout
 
 
 def _forward(output: IO[str], lines: queue.Queue) -> None:

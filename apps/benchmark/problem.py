@@ -11,6 +11,7 @@ from matrices.system import System
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from recipes import CPR, Matching
 
 from fastgmres_mpi.cli.cases import load
 from fastgmres_mpi.petsc.algebra import is_symmetric
@@ -22,17 +23,19 @@ _WORKSPACE_PERCENT = 300
 
 
 class Problem:
-    def __init__(self, source: str) -> None:
-        """The source is a generated system's folder, a model problem or a matrix file."""
-        kind, _, size = source.partition(":")
+    def __init__(self, source: str | System) -> None:
+        """The source is a generated system or its folder, a model problem or a matrix file."""
+        if isinstance(source, str) and Path(source).is_dir():
+            source = System.load(Path(source))
         self._labels: NDArray | None = None
-        if Path(source).is_dir():
-            self._whole = whole = System.load(Path(source))
+        if isinstance(source, System):
+            self._whole = whole = source
             self._rows = rows = _share_of_nodes(whole)
             self.A = matrix_from_rows(whole.A[rows], len(whole.b), COMM)
             self.b = vector_from_rows(whole.b[rows], self.A)
             self._labels = whole.arrays.get("fields", 0 * whole.b)[rows]
-        elif kind in grids.PROBLEMS:
+        elif source.partition(":")[0] in grids.PROBLEMS:
+            kind, _, size = source.partition(":")
             self.A = grids.assemble(kind, int(size))
             self.b = vector_from_rows(random_vector(*self.A.getOwnershipRange()), self.A)
         else:
@@ -41,6 +44,30 @@ class Problem:
         positive = bool((self.A.getDiagonal().array_r.real > 0).all())
         self.positive = self.symmetric and COMM.allreduce(positive, MPI.LAND)
         """Whether it is symmetric with a positive diagonal, and so may be definite."""
+
+    @cached_property
+    def in_blocks(self) -> "Problem":
+        """The same system, with the unknowns of each node together in a block of the Mat."""
+        A, b, arrays = self._whole.A, self._whole.b, self._whole.arrays
+        if "by_node" in arrays:
+            order = arrays["by_node"]
+            A = A[order][:, order].sorted_indices()
+            b = b[order]
+        size = arrays.get("block_size", np.array(1))
+        blocked = Problem(System(A, b, {"block_size": size}))
+        blocked.A.setBlockSize(int(size))
+        return blocked
+
+    def replay(self, step: int, A: PETSc.Mat, b: PETSc.Vec) -> None:
+        """Give copies of this problem's A and b the values at a step of the sequence."""
+        rows = self._whole.A[self._rows]
+        first = self._whole.A.indptr[self._rows.start]
+        values = self._whole.arrays["values"][step, first : first + rows.nnz]
+        A.setValuesCSR(
+            rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), values
+        )
+        A.assemble()
+        b.setArray(self._whole.arrays["loads"][step, self._rows])
 
     @cached_property
     def solution(self) -> NDArray:
@@ -73,7 +100,7 @@ class Problem:
         vertices = np.array_split(self._whole.arrays["vertices"], COMM.size)[COMM.rank]
         return {"gradient": self._operator("gradient", len(vertices)), "coordinates": vertices}
 
-    def tell(self, ksp: PETSc.KSP, given: list[str], cleanup: ExitStack) -> "Matching | None":
+    def tell(self, ksp: PETSc.KSP, given: list[str], cleanup: ExitStack) -> Matching | CPR | None:
         """Give a recipe what it asks for. What is returned completes the recipe's set-up."""
         pc, A = ksp.getPC(), ksp.getOperators()[0]
 
@@ -81,17 +108,20 @@ class Problem:
             cleanup.callback(thing.destroy)
             return thing
 
+        if "pressure" in given:
+            return CPR(self._whole.A[self._rows], self._rows.start)
         if "gradient" in given:
             hints = self.hints()
             pc.setHYPREDiscreteGradient(kept(hints["gradient"]))
             pc.setCoordinates(np.ascontiguousarray(hints["coordinates"]))
         if "fields" not in given:
             if "modes" in given:
-                A.setBlockSize(3)
+                A.setBlockSize(self._nodes().shape[1])
                 A.setNearNullSpace(kept(self._rigid_body_modes()))
             return None
         first, second = kept(self._field(0)), kept(self._field(1))
-        first.setBlockSize(first.getSize() // COMM.allreduce(len(self._nodes())))
+        if "points" in self._whole.arrays:
+            first.setBlockSize(first.getSize() // COMM.allreduce(len(self._nodes())))
         if "modes" in given:
             first.compose("nearnullspace", kept(self._rigid_body_modes()))
         pc.setFieldSplitIS(("0", first), ("1", second))
@@ -115,38 +145,14 @@ class Problem:
 
     def _rigid_body_modes(self) -> PETSc.NullSpace:
         nodes = self._nodes().astype(PETSc.ScalarType)
-        coordinates = PETSc.Vec().createWithArray(nodes.ravel(), (nodes.size, None), 3, COMM)
+        sizes, dimension = (nodes.size, None), nodes.shape[1]
+        coordinates = PETSc.Vec().createWithArray(nodes.ravel(), sizes, dimension, COMM)
         return PETSc.NullSpace().createRigidBody(coordinates)
 
     def _operator(self, name: str, own_columns: int) -> PETSc.Mat:
         rows = self._whole.operators[name][self._rows]
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         return PETSc.Mat().createAIJ(((rows.shape[0], None), (own_columns, None)), csr=csr)
-
-
-class Matching:
-    """Pearson and Wathen's Schur complement F M^-1 F, with a cycle of multigrid for each F."""
-
-    def __init__(self, F: PETSc.Mat, M: PETSc.Mat) -> None:
-        self._F, self._M = F, M
-
-    def install(self, outer: PETSc.PC) -> None:
-        self._cycle = PETSc.PC().create(COMM)
-        self._cycle.setOptionsPrefix(outer.getOptionsPrefix() + "factor_")
-        self._cycle.setOperators(self._F)
-        self._cycle.setFromOptions()
-        self._between = self._M.createVecLeft()
-        schur = outer.getFieldSplitSubKSP()[1].getPC()
-        schur.setType(PETSc.PC.Type.PYTHON)
-        schur.setPythonContext(self)
-
-    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._cycle.apply(x, y)
-        self._M.mult(y, self._between)
-        self._cycle.apply(self._between, y)
-
-    def destroy(self, pc: PETSc.PC) -> None:
-        self._cycle.destroy()
 
 
 def _starts_a_node(points: NDArray) -> NDArray:
@@ -156,7 +162,8 @@ def _starts_a_node(points: NDArray) -> NDArray:
 def _share_of_nodes(system: System) -> slice:
     """Return this rank's rows. The unknowns at one point stay together."""
     n = len(system.b)
-    points = system.arrays.get("points", np.arange(n)[:, None])
+    blocks = np.arange(n) // system.arrays.get("block_size", 1)
+    points = system.arrays.get("points", blocks[:, None])
     starts = np.append(np.flatnonzero(_starts_a_node(points)), n)
     even = n * np.array([COMM.rank, COMM.rank + 1]) // COMM.size
     return slice(*starts[np.searchsorted(starts, even)].tolist())

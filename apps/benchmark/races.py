@@ -1,7 +1,8 @@
 """Runs the races of every table, and keeps their results."""
 
 import json
-from collections.abc import Sequence
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -69,13 +70,23 @@ class Referee:
         self.stack = "PETSc {petsc} and {mpi}".format(**facts)
         return Race(name, facts["rows"], [Run(*run) for run in our_runs], peer, Run(*theirs))
 
+    def prepare(self, names: Iterable[str]) -> None:
+        """Generate the systems now, so that a missing program shows before any race has run."""
+        for name in names:
+            matrices.provide(self._shrunk(name), self.folder / "systems")
+
     def close(self) -> None:
         if self._job:
             self._job.stop()
 
     def _shrunk(self, name: str) -> str:
         kind, _, size = name.rpartition(":")
-        return f"{kind}:{max(int(size) // 5, 2)}" if self.quick and size.isdigit() else name
+        if self.quick and size.isdigit():
+            return f"{kind}:{max(int(size) // 5, 2)}"
+        # A size with a decimal point is the length of an element.
+        if self.quick and re.fullmatch(r"\d+\.\d+", size):
+            return f"{kind}:{3 * float(size):g}"
+        return name
 
     def _fewer(self, count: int) -> int:
         return min(count, 3) if self.quick else count

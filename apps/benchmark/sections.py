@@ -2,59 +2,18 @@
 
 import math
 from collections import defaultdict
-from dataclasses import dataclass, field
 
 import matrices
 import pages
 import solvers as s
-from job import Task
-from pictures import Panels
-from races import Race, Referee
+from job import Task, has_complex_scalars
+from races import Referee
+from reports import HEADER, Report, against_peers, mean_row, race_row
 from solvers import DIRECT, ITERATIVE, OURS, Solver
 
 
-@dataclass
-class Report:
-    text: str = ""
-    kinds: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
-    """The ratios behind the rows of the README's table."""
-    panels: Panels = field(default_factory=lambda: defaultdict(lambda: defaultdict(dict)))
-    against: str = ""
-    """The horizontal axis of the panels."""
-
-
-_HEADER = (
-    "System",
-    "Rows",
-    "Our choice",
-    "Ours, s (products)",
-    "Best peer",
-    "Its s (steps)",
-    "Ratio",
-)
-
-
-def _row(race: Race, label: str = "", which: int = 0) -> list[str]:
-    ours, ratio = race.ours[which], pages.ratio(race.ratio(which))
-    theirs = [race.peer, pages.timing(race.theirs), ratio]
-    if not race.peer:
-        theirs = ["none", f"> {pages.seconds(race.theirs)}", f"< {ratio}"]
-    return [label or f"`{race.name}`", f"{race.rows:,}", ours.pc, pages.timing(ours), *theirs]
-
-
-def _against_peers(
-    referee: Referee, cases: list[tuple[str, list[Solver], str]], solves: int = 1
-) -> Report:
-    report = Report()
-    races = [referee.race(name, [OURS], peers, Task(solves)) for name, peers, _ in cases]
-    for race, (_, _, kind) in zip(races, cases, strict=True):
-        report.kinds[kind].append(race.ratio())
-    report.text = pages.table(_HEADER, [*map(_row, races), _mean_row(races)])
-    return report
-
-
-def _mean_row(races: list[Race]) -> list[str]:
-    return ["Geometric mean", *[""] * 5, pages.ratio(pages.mean([race.ratio() for race in races]))]
+class WrongScalars(Exception):
+    """A section cannot run with the scalar type of this PETSc."""
 
 
 _ANY, _PLANE = [*ITERATIVE, *DIRECT], [*DIRECT, *ITERATIVE]
@@ -76,7 +35,7 @@ def whole(referee: Referee) -> Report:
         ("darcy2d:160", [*s.DARCY, *DIRECT, s.ILU], plane),
         ("elastic3d:18", [*s.SOLID, *_ANY], "An elastic beam, from the matrix alone"),
     ]
-    return _against_peers(referee, cases)
+    return against_peers(referee, cases)
 
 
 def large(referee: Referee) -> Report:
@@ -88,20 +47,20 @@ def large(referee: Referee) -> Report:
         ("jump3d:99", [*s.CG[:3], s.AGGRESSIVE], kind),
         ("oseen:630", [s.interleaved_flow(2), s.LU], kind),
     ]
-    return _against_peers(referee, cases)
+    return against_peers(referee, cases)
 
 
 def hard(referee: Referee) -> Report:
     kind = "Strong anisotropy, streamline diffusion and graph Laplacians"
     names = "anisotropic:100", "supg:80", "network:800", "rotated:800"
-    return _against_peers(referee, [(name, [*ITERATIVE, *DIRECT[:3]], kind) for name in names])
+    return against_peers(referee, [(name, [*ITERATIVE, *DIRECT[:3]], kind) for name in names])
 
 
 def small(referee: Referee) -> Report:
     kind = "One solve of about 10,000 rows"
     names = "recirculating:100", "convdiff3d:22", "jump3d:22"
     cases = [*((name, _ANY, kind) for name in names), ("oseen:60", _OSEEN, kind)]
-    return _against_peers(referee, cases)
+    return against_peers(referee, cases)
 
 
 def sizes(referee: Referee) -> Report:
@@ -133,7 +92,7 @@ def coupled(referee: Referee) -> Report:
         ("control3d:44", [*s.MATCHING, s.ILU, *DIRECT[1:2]], kind),
         ("quadratic3d:32", [*s.CG, *DIRECT[1:2]], "Poisson's equation with quadratic elements"),
     ]
-    return _against_peers(referee, cases)
+    return against_peers(referee, cases)
 
 
 def hints(referee: Referee) -> Report:
@@ -141,10 +100,34 @@ def hints(referee: Referee) -> Report:
     for name, recipes in {"bracket3d:9": s.SOLID, "eddy3d:32": s.CURL}.items():
         race = referee.race(name, [s.HINTED, OURS], [*recipes, *DIRECT[:2]])
         for which, words in enumerate(("with hints", "from the matrix alone")):
-            rows.append(_row(race, f"`{race.name}`, {words}", which))
+            rows.append(race_row(race, f"`{race.name}`, {words}", which))
             report.kinds[f"{kind}, {words}"].append(race.ratio(which))
-    report.text = pages.table(_HEADER, rows)
+    report.text = pages.table(HEADER, rows)
     return report
+
+
+def simulators(referee: Referee) -> Report:
+    kind = "Systems that other programs assemble, against a recipe for each"
+    recipes = {
+        "opm_blackoil:48": s.BLOCK_CPR,
+        "ccx_bracket:3.6": s.CHOLESKY_OF_BLOCKS,
+        "ccx_shell:140": DIRECT[1],
+        "ng_channel:0.031": s.SELFP_ASM,
+        "ng_magnet:0.11": DIRECT[1],
+        "ng_heatsink:2.2": s.CG[2],
+        "fipy_cahn:50": s.BLOCK_ILU,
+        "casadi_kkt:26": DIRECT[1],
+    }
+    referee.prepare(recipes)
+    return against_peers(referee, [(name, [peer], kind) for name, peer in recipes.items()])
+
+
+def waves(referee: Referee) -> Report:
+    if not has_complex_scalars():
+        raise WrongScalars("it needs a complex PETSc, such as that of FASTGMRES_STACK=apt-complex")
+    kind = "Acoustic and elastic waves in 3D, with complex scalars"
+    names = "seismic3d:60", "shaker3d:14"
+    return against_peers(referee, [(name, s.WAVES, kind) for name in names])
 
 
 def sequences(referee: Referee) -> Report:
@@ -155,7 +138,16 @@ def sequences(referee: Referee) -> Report:
         ("recirculating:200", [s.AGGRESSIVE, s.HYPRE, *DIRECT, s.ILU], kind),
         ("jump3d:36", [*s.CG, s.AGGRESSIVE, *DIRECT[1:2]], kind),
     ]
-    return _against_peers(referee, cases, solves=30)
+    return against_peers(referee, cases, solves=30)
+
+
+def changing(referee: Referee) -> Report:
+    kind = "Forty solves with a matrix whose values change"
+    cases = [
+        ("topology:60", [*DIRECT[:3], *s.LAGGED, s.CHANGING_SOLID], kind),
+        ("drifting3d:36", [s.CG[2], *s.CG[:2], *s.LAGGED, DIRECT[1]], kind),
+    ]
+    return against_peers(referee, cases, solves=matrices.changing.STEPS, changing=True)
 
 
 def accuracy(referee: Referee) -> Report:
@@ -189,9 +181,9 @@ def collection(referee: Referee) -> Report:
     names, peers = _COLLECTION.split(), [*DIRECT, s.ILU, s.CG[2], s.AGGRESSIVE]
     files = [matrices.from_collection(name, referee.collection) for name in names]
     races = [referee.race(str(path), [OURS], peers) for path in files]
-    rows = [_row(race, name) for race, name in zip(races, names, strict=True)]
+    rows = [race_row(race, name) for race, name in zip(races, names, strict=True)]
     kinds = {"Small matrices from the SuiteSparse collection": [race.ratio() for race in races]}
-    return Report(pages.table(_HEADER, [*rows, _mean_row(races)]), kinds)
+    return Report(pages.table(HEADER, [*rows, mean_row(races)]), kinds)
 
 
 _BLOCKS = "-pc_type bjacobi"
@@ -247,10 +239,10 @@ def krylov(referee: Referee) -> Report:
         for label, pc in _ONE_LEVEL.items():
             ours = Solver(label, f"{s.FASTGMRES} {s.RIGHT} {pc}")
             race = referee.race(name, [ours], s.krylov_methods(pc))
-            rows.append([*(cells := _row(race))[:2], label, *cells[3:]])
+            rows.append([*(cells := race_row(race))[:2], label, *cells[3:]])
             words = "no preconditioner" if label == "none" else "ILU(0)"
             report.kinds[f"Against PETSc's best Krylov method, with {words}"].append(race.ratio())
-    report.text = pages.table([*_HEADER[:2], "PC", *_HEADER[3:]], rows[::2] + rows[1::2])
+    report.text = pages.table([*HEADER[:2], "PC", *HEADER[3:]], rows[::2] + rows[1::2])
     return report
 
 
@@ -317,7 +309,7 @@ def scaling(referee: Referee) -> Report:
             rows.append([study, side**3, f"{race.rows:,}", *times, *counts])
             if side == sides[-1]:
                 report.kinds[f"Diffusion and Stokes on {side**3} simulated ranks"].append(ratio)
-    header = "Scaling", "Ranks", "Rows", _HEADER[3], "Peer, s (steps)", "Ratio"
+    header = "Scaling", "Ranks", "Rows", HEADER[3], "Peer, s (steps)", "Ratio"
     picture = "![Time against ranks, in weak and in strong scaling](figures/scaling.png)"
     report.text = f"{picture}\n\n" + pages.table([*header, "Collectives", "Messages"], rows)
     return report
@@ -326,7 +318,9 @@ def scaling(referee: Referee) -> Report:
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(whole, large, hard, small, sizes, coupled, hints, sequences, accuracy, collection),
-        *(drop_in, krylov, departures, nested, scaling),
+        *(whole, large, hard, small, sizes, coupled, hints, simulators, waves, sequences, changing),
+        *(accuracy, collection, drop_in, krylov, departures, nested, scaling),
     )
 }
+# These download matrices, install programs or need a complex PETSc.
+NOT_QUICK = "collection", "simulators", "waves"

@@ -17,6 +17,8 @@ class Solver(NamedTuple):
     """A format for its products. The conversion is not timed."""
     has_tolerance: bool = True
     """If not, our solver aims at the error, as it does by default."""
+    lag: int = 0
+    """If not 0, the preconditioner is renewed only when a solve has taken so many steps in vain."""
 
 
 OURS = Solver("fastgmres")
@@ -34,10 +36,10 @@ _MUMPS = "-pc_factor_mat_solver_type mumps -mat_mumps_icntl_14 300 -mat_mumps_ic
 _MINIMUM_DEGREE = "-mat_mumps_icntl_7 6"
 
 
-def _boomeramg(prefix: str = "", aggressive_levels: int = 0) -> str:
+def _boomeramg(prefix: str = "", aggressive_levels: int = 0, threshold: float = 0.5) -> str:
     """The settings keep the coarse matrices sparse in three dimensions."""
     settings = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
-    settings |= {"strong_threshold": 0.5, "agg_nl": aggressive_levels}
+    settings |= {"strong_threshold": threshold, "agg_nl": aggressive_levels}
     words = (f"-{prefix}pc_hypre_boomeramg_{key} {value}" for key, value in settings.items())
     return f"-{prefix}pc_type hypre {' '.join(words)}"
 
@@ -92,6 +94,29 @@ MATCHING = [
 ]
 SOLID = [Solver("cg-gamg-modes", f"{_CG} -pc_type gamg", ("modes",), "positive")]
 CURL = [Solver("cg-ams", f"{_CG} -pc_type hypre -pc_hypre_type ams", ("gradient",), "positive")]
+
+_BCGS = f"-ksp_type bcgs {RIGHT}"
+_CPR = f"-pc_type none {_boomeramg('pressure_', threshold=0.25)} -smoother_pc_type bjacobi"
+BLOCK_CPR = Solver("block-cpr", f"{_BCGS} {_CPR}", ("blocks", "pressure"), mat_type="baij")
+BLOCK_ILU = Solver("block-ilu", f"{_BCGS} -pc_type bjacobi", ("blocks",), mat_type="baij")
+CHOLESKY_OF_BLOCKS = DIRECT[1]._replace(given=("blocks",))
+SELFP_ASM = Solver("selfp-asm", f"{_SELFP} -{_U}pc_type asm {_boomeramg(_P)}", ("fields",))
+
+_LOW_RANK = "-mat_mumps_icntl_14 60 -mat_mumps_icntl_35 2 -mat_mumps_cntl_7 1e-3"
+WAVES = [
+    Solver("low-rank", f"{_GMRES} -pc_type cholesky -pc_factor_mat_solver_type mumps {_LOW_RANK}"),
+    Solver("ilu", f"{_BCGS} -pc_type bjacobi -sub_pc_factor_shift_type nonzero"),
+]
+
+_OLD_CHOLESKY = f"{_CG} -pc_type cholesky {_MUMPS}"
+LAGGED = [
+    Solver("lagged-cholesky(5)", _OLD_CHOLESKY, needs="positive", lag=5),
+    Solver("lagged-cholesky(15)", _OLD_CHOLESKY, needs="positive", lag=15),
+    Solver("lagged-lu(10)", f"{_GMRES} -pc_type lu {_MUMPS}", lag=10),
+]
+# Without a threshold, aggregates would join the material to the void.
+_GAMG_ANEW = "-pc_type gamg -pc_gamg_threshold 0.01 -pc_gamg_reuse_interpolation false"
+CHANGING_SOLID = Solver("cg-gamg-modes", f"{_CG} {_GAMG_ANEW}", ("modes",), "positive")
 
 
 def interleaved_flow(dimension: int) -> Solver:

@@ -8,11 +8,11 @@ import ctypes
 import json
 import os
 import sys
-from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
+from entrants import enter
 from job import RTOL, Run, Task
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -21,14 +21,10 @@ from solvers import Solver
 
 import fastgmres_mpi
 
-_PREFIX = "raced_"
 # In the order of virtual_clock.c.
 _COUNTS = "work", "messages", "collectives", "bytes", "dense", "communicators"
 # A recurrence's norm may be a little below the true one, and a peer should not fail for that.
 _ALLOWANCE = 2
-
-Solve = Callable[[PETSc.Vec, PETSc.Vec], Run]
-"""Takes b and x. It returns what the solver says of its work."""
 
 
 class Clock:
@@ -56,81 +52,31 @@ class Clock:
         return dict(zip(("seconds", *_COUNTS), self._total.tolist(), strict=True))
 
 
-def _ours(
-    problem: Problem, A: PETSc.Mat, solver: Solver, cleanup: ExitStack
-) -> tuple[Callable[[], None], Solve]:
-    hints, made = problem.hints() if solver.given else {}, []
-    rtol = RTOL if solver.has_tolerance else None
-
-    def set_up() -> None:
-        made.append(cleanup.enter_context(fastgmres_mpi.Solver(A, rtol=rtol, **hints)))
-
-    def solve(b: PETSc.Vec, x: PETSc.Vec) -> Run:
-        result = made[0].solve(b)
-        result.x.copy(x)
-        result.x.destroy()
-        estimates = [result.error_estimate, *(f.get("error_estimate") for f in result.fields)]
-        estimate = max((value for value in estimates if value is not None), default=None)
-        return Run(work=result.matvecs, pc=result.pc, estimate=estimate)
-
-    return set_up, solve
-
-
-def _by_options(
-    problem: Problem, A: PETSc.Mat, solver: Solver, cleanup: ExitStack
-) -> tuple[Callable[[], None], Solve]:
-    words, database = solver.options.split(), PETSc.Options()
-    words = [f"-{_PREFIX}{word[1:]}" if word[0] == "-" else word for word in words]
-    database.insertString(" ".join(words))
-    for word in words:
-        if word[0] == "-":
-            cleanup.callback(database.delValue, word)
-    if solver.needs:
-        A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        A.setOption(PETSc.Mat.Option.SPD, problem.positive)
-    cleanup.callback((ksp := PETSc.KSP().create(COMM)).destroy)
-    if solver.mat_type:
-        cleanup.callback((converted := A.convert(solver.mat_type, PETSc.Mat())).destroy)
-    ksp.setOperators(converted if solver.mat_type else A, A)
-    ksp.setOptionsPrefix(_PREFIX)
-    ksp.setTolerances(rtol=RTOL, atol=0, divtol=1e30, max_it=10**6)
-    ksp.setFromOptions()
-    matching = problem.tell(ksp, solver.given, cleanup)
-
-    def set_up() -> None:
-        ksp.setUp()
-        ksp.setUpOnBlocks()
-        if matching:
-            matching.install(ksp.getPC())
-
-    def solve(b: PETSc.Vec, x: PETSc.Vec) -> Run:
-        ksp.solve(b, x)
-        if ksp.getConvergedReason() < 0:
-            x.set(0)
-        return Run(work=ksp.getPythonContext().matvecs if ksp.getType() == "python" else ksp.its)
-
-    return set_up, solve
-
-
 def run(problem: Problem, solver: Solver, task: Task) -> Run:
     rng, setting_up, solving = np.random.default_rng(COMM.rank), Clock(), Clock()
+    if "blocks" in solver.given:
+        problem = problem.in_blocks
     with ExitStack() as cleanup:
         A, b, (x, r) = problem.A.copy(), problem.b.copy(), problem.A.createVecs()
         for thing in (A, b, x, r):
             cleanup.callback(thing.destroy)
-        set_up, solve = (_by_options if solver.options else _ours)(problem, A, solver, cleanup)
+        entrant = enter(problem, A, solver, cleanup)
         if task.drop_in:
-            set_up()
+            entrant.set_up()
         _answer({})
         if not task.drop_in:
             with setting_up:
-                set_up()
+                entrant.set_up()
         work = 0
         for k in range(task.solves):
-            if k:
+            if k and task.changing:
+                problem.replay(k, A, b)
+                with setting_up:
+                    entrant.update()
+            elif k:
                 b.setArray(problem.b.array_r * rng.uniform(0.5, 1.5, b.getLocalSize()))
             with solving:
-                last = solve(b, x)
+                last = entrant.solve(b, x)
             A.mult(x, r)
             r.axpy(-1, b)
             # On the left a KSP tests another norm, so it is only asked to have converged.

@@ -114,6 +114,9 @@ class PythonPC:
         pc.setUp()  # older versions leave that to the first application
         if self._is_ready(pc):
             ksp.setConvergedReason(0)  # they also keep the failure of the last matrix
+            if kind != PETSc.KSP.Type.PYTHON:
+                with compat.untrapped(), np.errstate(all="ignore"):
+                    self._serve_other_ksp()
             if outermost:
                 self._M.begin_solve()
                 self._M.set_usage(Usage(kind in _FLEXIBLE, kind in _SYMMETRIC))
@@ -177,6 +180,9 @@ class PythonPC:
 
     def _renew(self) -> None:
         """Follow new hints. The preconditioner has been freed."""
+
+    def _serve_other_ksp(self) -> None:
+        """One of PETSc's own KSPs is about to apply it."""
 
     def _is_ready(self, pc: PETSc.PC) -> bool:
         """Each PCSetFromOptions makes a new context, for which PETSc does not call PCSetUp."""

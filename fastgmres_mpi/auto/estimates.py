@@ -30,10 +30,14 @@ class Estimate:
     """A factor on all its costs, for how often it disappoints on such a matrix."""
     analysis: float = 0.0
     """What must still be spent before the set-up."""
+    possible_saving: float = 0.0
+    """By how much the analysis may show the set-up to be cheaper than it seems."""
     is_final: bool = True
     """If not, the method is to refine it before it is set up."""
     is_specialist: bool = False
     """Whether the matrix shows a structure that the method is made for, and others miss."""
+    needs_fastgmres: bool = False
+    """Whether other KSPs are not to get it, as `cg` would have to refuse it."""
     serves_singular: bool = False
     """Whether it still comes near the least residual of a singular system."""
     confirms_singularity: bool = False

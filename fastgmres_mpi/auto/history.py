@@ -1,9 +1,9 @@
 """All that the policy decides from, as plain records. Nothing here communicates."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
-from .estimates import Estimate
+from .estimates import Estimate, Kind
 from .sequence import Sequence
 
 
@@ -36,21 +36,10 @@ class Progress(NamedTuple):
     is_unstable: bool = False
 
 
-class Operator(Protocol):
-    """The facts of the matrix that the policy reads."""
-
-    @property
-    def diffusive(self) -> bool: ...
-
-    @property
-    def symmetric(self) -> bool: ...
-
-
 @dataclass
 class History:
     """For one nonzero pattern."""
 
-    operator: Operator
     candidates: list[Candidate]
     sequence: Sequence = field(default_factory=Sequence)
     current: Candidate | None = None
@@ -60,6 +49,10 @@ class History:
     has_specialist: bool = False
     """Whether some method has claimed the matrix, even one that is excluded."""
     is_singular: bool = False
+    is_for_other_ksp: bool = False
+    """Whether a KSP other than fastGMRES has applied it, which can't switch."""
+    trials: float = 0.0
+    """The seconds that iterative methods have cost this solve, but for the current one's steps."""
 
     @property
     def open(self) -> list[Candidate]:
@@ -68,6 +61,23 @@ class History:
     @property
     def rivals(self) -> list[Candidate]:
         return [candidate for candidate in self.open if candidate is not self.current]
+
+    def cost_of_trials(self, progress: Progress | None) -> float:
+        """Return the seconds that they have cost this solve, with the current one's steps."""
+        if not (progress and self.current):
+            return self.trials
+        return self.trials + progress.spent * self.current.estimate.step
+
+    def begin_turn(self, candidate: Candidate, progress: Progress | None) -> None:
+        """The current candidate is about to be freed, and this one to be set up."""
+        self.trials = self.cost_of_trials(progress)
+        if candidate.estimate.kind is not Kind.FACTORISATION:
+            self.trials += candidate.estimate.set_up
+
+    def turn_to_other_ksp(self) -> None:
+        self.is_for_other_ksp = True
+        for candidate in self.candidates:
+            candidate.is_open &= not candidate.estimate.needs_fastgmres
 
     def begin_solve(self) -> None:
         for candidate in self.candidates:
@@ -84,6 +94,7 @@ class History:
         """`steps` are those of the current candidate."""
         current = self.current
         assert current
+        self.trials = 0.0
         was_alone = all(candidate.turn is None for candidate in self.candidates)
         if was_alone and not self.sequence.lags:
             current.steps[self.transposed] = (current.steps.get(self.transposed, steps) + steps) / 2

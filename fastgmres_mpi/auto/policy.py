@@ -1,7 +1,8 @@
 """Decides from estimates and history. Every function is pure.
 
 It is the ski-rental problem, within a solve and over a sequence of them. The cheapest candidate
-runs, and its progress corrects its cost.
+runs, and its progress corrects its cost. All trials in a solve share one budget, which is a part
+of the cost of the cheapest factorisation.
 """
 
 import math
@@ -9,13 +10,16 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ..krylov.progress import HOPELESS
+from ..machine.alike import power
 from .estimates import Kind
 from .history import Candidate, History, Progress
 
-# A Krylov solve speeds up as it goes. So a candidate is left only once it has cost this share of
-# the next one's estimate, or half of that if it stands still.
-_TRIAL_BUDGET = 0.3
-# It must also have run this many times as long as on its last turn.
+# A Krylov solve speeds up as it goes. So a candidate is left only once the trials have cost this
+# share of the next one's estimate, or half of that if it stands still.
+_FAIR_TRIAL = 0.2
+# What the trials cost beyond this share of a factorisation counts against every iterative method.
+_BUDGET = 0.5
+# A candidate must run this many times as long as on its last turn.
 _LONGER_TURN = 2
 # A solve that stands still is taken to need this many times its products so far.
 _STAGNATION_FACTOR = 1e6
@@ -23,8 +27,12 @@ _STAGNATION_FACTOR = 1e6
 _SWITCHING_MARGIN = 3
 # The risk of an iterative method that misses a structure for which another is made.
 _UNSUITED = 10
-# The risk of an untried one-level method, where a multilevel or a one-level method was slow.
-_AFTER_MULTILEVEL, _AFTER_ONE_LEVEL = 3, 10
+# Another KSP restarts, and can't leave a one-level method. The method's risk then counts twice, and
+# its cost grows with the square of its steps, beyond so many.
+_FEW_STEPS = 15
+# If a method takes f times the steps that were forecast, an untried one of the same kind is taken
+# to cost f to this power times as much. The records show no such link between the kinds.
+_ALIKE = 0.5
 # A confirmation of singularity is worth this many times the cost of the first verdict.
 _CONFIRMATION = 30
 
@@ -52,9 +60,10 @@ def next_action(history: History, progress: Progress | None = None) -> Action:
     def rank(candidate: Candidate) -> tuple[bool, float]:
         if progress and candidate is history.current:
             return True, _cost_of_staying(history, progress)
-        return candidate.name != history.resumed, cost(history, candidate, solves)
+        seconds = cost(history, candidate, solves) + _surcharge(history, candidate, progress)
+        return candidate.name != history.resumed, seconds
 
-    best = min(history.open, key=rank, default=None)
+    best = min(_eligible(history, progress), key=rank, default=None)
     if not best:
         return Action(Verb.GIVE_UP)
     if best is history.current:
@@ -67,11 +76,12 @@ def is_slow(history: History, progress: Progress) -> bool:
     current, sequence = history.current, history.sequence
     assert current
     if sequence.lags:
-        return sequence.lags_too_far(current.estimate, progress.spent)
+        return sequence.lags_too_far(current.estimate, progress.spent, progress.to_go)
     if progress.spent < max(current.estimate.trial, _LONGER_TURN * (current.turn or 0)):
         return False
     rivals = (
         cost(history, rival, sequence.known) * evidence(history, rival, progress)
+        + _surcharge(history, rival, progress)
         for rival in history.rivals
     )
     return _cost_of_staying(history, progress) > min(rivals, default=math.inf)
@@ -81,8 +91,9 @@ def cost(history: History, candidate: Candidate, solves: int) -> float:
     """Return the seconds that it is charged for so many solves, from now on."""
     estimate = candidate.estimate
     steps = candidate.steps.get(history.transposed, estimate.steps)
-    solving = history.sequence.cost(estimate, steps, solves)
-    if candidate is history.current:
+    is_built = candidate is history.current
+    solving = history.sequence.cost(estimate, steps, solves, is_built)
+    if is_built:
         return solving
     whole = estimate.analysis + estimate.set_up + solving
     return whole * candidate.evidence * _risk(history, candidate)
@@ -92,18 +103,15 @@ def evidence(history: History, rival: Candidate, progress: Progress) -> float:
     """Return the factor by which a slow first turn raises the cost of an untried rival."""
     current = history.current
     assert current
+    is_alike = rival.estimate.kind is current.estimate.kind is not Kind.FACTORISATION
     is_untried = rival.turn is None and not rival.steps
-    if not (rival.estimate.kind is Kind.ONE_LEVEL and is_untried and current.turn is None):
+    if not (is_alike and is_untried and current.turn is None):
         return 1
-    spent, to_go = progress.spent, _to_go(progress)
-    if current.estimate.kind is Kind.ONE_LEVEL:  # one that stands still may just be unstable
-        return _AFTER_ONE_LEVEL if to_go < HOPELESS * spent else 1
-    if current.estimate.kind is Kind.FACTORISATION:
+    if progress.is_unstable:  # which is no property of the matrix
         return 1
-    # On a symmetric diffusion-like system, what slows multigrid slows the others as much.
-    slowness = (spent + min(to_go, HOPELESS * spent)) / current.estimate.steps
-    is_shared = slowness > _AFTER_MULTILEVEL and history.operator.diffusive
-    return slowness if is_shared and history.operator.symmetric else _AFTER_MULTILEVEL
+    steps = progress.spent + min(progress.to_go, HOPELESS * progress.spent)
+    slowness = max(steps / current.estimate.steps, 1)
+    return power(slowness, _ALIKE)
 
 
 def first_evidence(name: str, earlier_choices: tuple[str, ...]) -> float:
@@ -122,10 +130,19 @@ def is_worth_trying_if_singular(rival: Candidate, witness: Candidate) -> bool:
     return estimate.serves_singular or (estimate.confirms_singularity and is_cheap)
 
 
-def work_left(spent: int, to_go: float) -> float:
-    """Return the products that a candidate is charged with, for the rest of its solve."""
-    budget = spent / _TRIAL_BUDGET
-    return min(to_go, 2 * budget if to_go > HOPELESS * budget else budget)
+def work_left(trials: float, to_go: float) -> float:
+    """Return what a candidate is charged for the rest of its solve. Both arguments are seconds."""
+    most = trials / _FAIR_TRIAL
+    return min(to_go, 2 * most if to_go > HOPELESS * most else most)
+
+
+def _eligible(history: History, progress: Progress | None) -> list[Candidate]:
+    """Factors that serve are not given up for an iteration, which might fail and lose them."""
+    current = history.current
+    has_factors = current and current.is_open and current.estimate.kind is Kind.FACTORISATION
+    if progress or not has_factors:
+        return history.open
+    return [each for each in history.open if each.estimate.kind is Kind.FACTORISATION]
 
 
 def _risk(history: History, candidate: Candidate) -> float:
@@ -133,7 +150,23 @@ def _risk(history: History, candidate: Candidate) -> float:
     if candidate.was_left:
         return 1
     is_suited = estimate.is_specialist or estimate.kind is Kind.FACTORISATION
-    return estimate.risk * (_UNSUITED if history.has_specialist and not is_suited else 1)
+    risk = estimate.risk * (_UNSUITED if history.has_specialist and not is_suited else 1)
+    if history.is_for_other_ksp and estimate.kind is Kind.ONE_LEVEL:
+        return risk * estimate.risk * max(estimate.steps / _FEW_STEPS, 1)
+    return risk
+
+
+def _surcharge(history: History, candidate: Candidate, progress: Progress | None) -> float:
+    """Return what the trials so far add to a candidate's cost.
+
+    Once they have cost as much as an ordering, that is bought if it may make a difference.
+    """
+    estimate, trials = candidate.estimate, history.cost_of_trials(progress)
+    if estimate.kind is Kind.FACTORISATION:
+        return -estimate.possible_saving if trials >= estimate.analysis else 0
+    sure = (each for each in history.open if each.estimate.kind is Kind.FACTORISATION)
+    least = min((cost(history, each, history.sequence.known) for each in sure), default=math.inf)
+    return max(trials - _BUDGET * least, 0)
 
 
 def _to_go(progress: Progress) -> float:
@@ -142,8 +175,10 @@ def _to_go(progress: Progress) -> float:
 
 
 def _cost_of_staying(history: History, progress: Progress) -> float:
-    assert history.current
-    spent, to_go = progress.spent, _to_go(progress)
-    left = to_go if progress.is_unstable else work_left(spent, to_go)
+    current = history.current
+    assert current
+    spent, left = (steps * current.estimate.step for steps in (progress.spent, _to_go(progress)))
+    if not progress.is_unstable:
+        left = work_left(history.cost_of_trials(progress), left)
     later = (history.sequence.known - 1) * (spent + left)
-    return history.current.estimate.step * (left + later)
+    return left + later + _surcharge(history, current, progress)

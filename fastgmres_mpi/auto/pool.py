@@ -29,8 +29,9 @@ class Pool:
         self, facts: Facts, settings: Settings, sequence: Sequence, earlier: tuple[str, ...]
     ) -> None:
         """`earlier` are the names of the choices for the last pattern, and in a checkpoint."""
-        self.history = History(facts, [], sequence)
+        self.history = History([], sequence)
         self.log = Log()
+        self.facts = facts
         self._entries: dict[Candidate, Entry] = {}
         self._prefix, self._earlier = settings.prefix, earlier
         if settings.recipe:
@@ -52,6 +53,14 @@ class Pool:
         candidate.estimate = proposal.estimate
         self._update_trials()
 
+    def note_set_up(self, candidate: Candidate) -> None:
+        """It is now the current one, and its own count replaces the guess of a step's cost."""
+        proposal = self[candidate].proposal
+        self.history.current = candidate
+        if candidate.estimate.kind is Kind.MULTILEVEL:
+            proposal.count_step(self.facts)
+            candidate.estimate = proposal.estimate
+
     def tell(self, candidate: Candidate, outcome: Outcome, note: Note) -> None:
         proposal, trial = self[candidate]
         self.log.tell(trial, outcome, note._replace(subject=proposal.preconditioner.title))
@@ -63,13 +72,13 @@ class Pool:
         history, current = self.history, self.history.current
         assert current
         has_failed = diagnosis.hopeless or diagnosis.ending
+        for rival in history.rivals:
+            rival.evidence *= policy.evidence(history, rival, progress)
         if has_failed:
             self.close(current, Note(Cause.NOT_FINITE if diagnosis.ending else Cause.STAGNATED), P)
             if current.estimate.kind is not Kind.FACTORISATION:
                 current.stalled_in.add(history.transposed)
         else:
-            for rival in history.rivals:
-                rival.evidence *= policy.evidence(history, rival, progress)
             self[current].proposal.reason = Cause.FASTEST
             cause = Cause.UNSTABLE if progress.is_unstable else Cause.SLOW
             self.tell(current, Outcome.LEFT, Note(cause))
@@ -93,6 +102,10 @@ class Pool:
         proposal = self[candidate].proposal
         proposal.free()
         candidate.estimate = proposal.estimate
+
+    def free_all(self) -> None:
+        for candidate in self.history.candidates:
+            self.free(candidate)
 
     def _consider(self, offer: Proposal | Declined, is_excluded: bool) -> None:
         if isinstance(offer, Declined):

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from ..costs import COSTS
 from ..facts.record import Facts
+from ..machine.collectives import totals
 from ..notes import Cause, Note
 from ..precond.base import Preconditioner, Recipe
 from ..precond.memory import need_peak_of
@@ -41,6 +43,14 @@ class Proposal:
         """Spend a little to learn its cost better. It is called until the estimate is final."""
         need_peak_of(self.preconditioner, P)
         self.estimate = replace(self.estimate, is_final=True)
+
+    def count_step(self, A: Facts) -> None:
+        """Price a step by what the preconditioner, which has been set up, says that it reads."""
+        own = self.preconditioner.cost
+        entries, unknown = totals(A.comm, own or 0, own is None)
+        if not unknown:
+            step = COSTS.counted_step.of(A.n / A.ranks, entries / A.ranks, A.ranks)
+            self.estimate = replace(self.estimate, step=step)
 
     def fallback(self, cause: Cause, was_set_up: bool) -> "Proposal | None":
         """Return a variant that may mend its failure."""

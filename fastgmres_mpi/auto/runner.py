@@ -16,7 +16,7 @@ from ..precond.direct.base import Factorisation
 from . import policy
 from .estimates import Kind
 from .history import Candidate, Progress
-from .policy import Verb
+from .policy import Action, Verb
 from .pool import Pool
 from .sequence import Sequence
 from .settings import Settings
@@ -51,10 +51,13 @@ class Runner(Preconditioner):
         self._caller = Caller()
         self._sequence = Sequence()
         self._pool: Pool | None = None
+        self._ahead: Pool | None = None
+        """The one from `would_factor`."""
         self._earlier = ""
         """The name of the choice for the last pattern."""
         self._values: Values | None = None
         self._cycles = 0.0
+        self._is_finite = True
         self._is_bypassed = self._is_unapplied = self._is_out_of_time = False
 
     # What its owner tells it.
@@ -71,18 +74,42 @@ class Runner(Preconditioner):
     def forget_choice(self) -> None:
         self._earlier = ""
 
+    def would_factor(self, facts: Facts) -> bool:
+        """Choose before the first set-up, which goes on from here if it gets the same matrix."""
+        self._begin(facts)
+        candidate = self._decide().candidate
+        self._ahead, self._pool = self._pool, None
+        return bool(candidate and candidate.estimate.kind is Kind.FACTORISATION)
+
+    def serve_other_ksp(self) -> None:
+        """A method may have been chosen only because fastGMRES could leave it."""
+        pool, first = self._pool, self._current
+        if not (pool and first and self.may_switch) or pool.history.is_for_other_ksp:
+            return
+        pool.history.turn_to_other_ksp()
+        if first.is_open and first.estimate.kind is not Kind.ONE_LEVEL:
+            return
+        pool.history.current = None
+        best = self._decide().candidate
+        pool.history.current = first
+        if best is not first:
+            pool.tell(first, Outcome.LEFT, Note(Cause.UNSURE))
+            self._release()
+            self._follow_policy()
+
     # As a preconditioner.
 
     def set_up(self, P: PETSc.Mat) -> None:
-        self._P, self._state = P, P.stateGet()
-        self.facts = self.facts or Facts(P)
-        self._is_out_of_time = False
-        self._is_finite = self.facts.finite
+        ahead, self._ahead = self._ahead, None
+        if ahead and ahead.facts.P == P:
+            self._begin(ahead.facts, ahead)
+        else:
+            if ahead:
+                ahead.free_all()
+            self._begin(self.facts or Facts(P))
+        assert self._pool and self.facts
         may_lag = self.facts.readable and not (self._settings.recipe or self._settings.only_direct)
         self._values = Values(P) if may_lag else None
-        resumed = self._caller.resumed
-        self._pool = Pool(self.facts, self._settings, self._sequence, (resumed, self._earlier))
-        self._pool.history.resumed = resumed
         self._follow_policy()
         self._pool.history.resumed = self._earlier = ""
         self._caller = self._caller._replace(resumed="")
@@ -127,8 +154,7 @@ class Runner(Preconditioner):
     def free(self) -> None:
         self._earlier = self.choice or self._earlier
         if self._pool:
-            for candidate in self._pool.history.candidates:
-                self._pool.free(candidate)
+            self._pool.free_all()
         self._pool = None
         self.children = ()
         self._P = PETSc.Mat()
@@ -297,6 +323,19 @@ class Runner(Preconditioner):
         """With KSPSetReusePreconditioner, P may have changed since the set-up."""
         return self._P.stateGet() == self._state
 
+    def _begin(self, facts: Facts, pool: Pool | None = None) -> None:
+        self.facts = facts
+        self._P, self._state = facts.P, facts.P.stateGet()
+        self._is_finite = facts.finite
+        resumed = self._caller.resumed
+        if pool:
+            self._sequence = pool.history.sequence
+        else:
+            self._is_out_of_time = False
+            pool = Pool(facts, self._settings, self._sequence, (resumed, self._earlier))
+        pool.history.resumed = resumed
+        self._pool = pool
+
     def _start_over(self, P: PETSc.Mat) -> None:
         self.free()
         self.forget_choice()
@@ -319,50 +358,69 @@ class Runner(Preconditioner):
         pool = self._pool
         assert pool
         while True:
-            verb, candidate = policy.next_action(pool.history, progress)
+            verb, candidate = self._decide(progress)
             if not candidate:
                 return False
-            if verb is Verb.GO_ON:
-                if progress:
-                    pool.tell(candidate, Outcome.CHOSEN, Note(pool[candidate].proposal.reason))
-                return False
-            try:
-                self._prepare(candidate, verb, make_room)
-            except Unfit as unfit:
-                if self._settings.recipe:
-                    raise
-                pool.close(candidate, unfit.note, None)
+            if verb is Verb.SET_UP:
+                with self._attempt(candidate):
+                    self._take_up(candidate, make_room, progress)
             if pool.history.current is candidate:
-                pool.tell(candidate, Outcome.CHOSEN, Note(pool[candidate].proposal.reason))
-                return True
+                if progress or verb is Verb.SET_UP:
+                    pool.tell(candidate, Outcome.CHOSEN, Note(pool[candidate].proposal.reason))
+                return verb is Verb.SET_UP
 
-    def _prepare(
-        self, candidate: Candidate, verb: Verb, make_room: Callable[[], None] | None
+    def _decide(self, progress: Progress | None = None) -> Action:
+        """Refine estimates until the policy asks for something else."""
+        assert self._pool
+        while True:
+            action = policy.next_action(self._pool.history, progress)
+            if not (action.candidate and action.verb is Verb.REFINE):
+                return action
+            with self._attempt(action.candidate):
+                self._require_time(action.candidate)
+                with self._announced(action.candidate):
+                    self._pool.refine(action.candidate, self._P)
+
+    def _take_up(
+        self, candidate: Candidate, make_room: Callable[[], None] | None, progress: Progress | None
     ) -> None:
-        pool, estimate = self._pool, candidate.estimate
+        pool = self._pool
         assert pool
         M = pool[candidate].proposal.preconditioner
-        is_long = estimate.kind is Kind.FACTORISATION and estimate.set_up > _NEGLIGIBLE_SECONDS
-        if is_long:
-            self._require_time(estimate.set_up)
-        with self._caller.announce(M.title):
-            if verb is Verb.REFINE:
-                pool.refine(candidate, self._P)
-                return
+        self._require_time(candidate)
+        with self._announced(candidate):
             if make_room:
                 make_room()
+            pool.history.begin_turn(candidate, progress)
             self._release()
             M.facts = self.facts
             M.set_up(self._P)
         M.set_usage(self.usage)
-        pool.history.current = candidate
+        pool.note_set_up(candidate)
         self.children = [M]
-        self._is_unapplied = is_long
+        self._is_unapplied = _is_long(candidate)
 
-    def _require_time(self, seconds: float) -> None:
+    @contextmanager
+    def _attempt(self, candidate: Candidate) -> Iterator[None]:
+        """A candidate that proves unfit inside the block is closed."""
+        assert self._pool
+        try:
+            yield
+        except Unfit as unfit:
+            if self._settings.recipe:
+                raise
+            self._pool.close(candidate, unfit.note, None)
+
+    def _announced(self, candidate: Candidate) -> AbstractContextManager:
+        assert self._pool
+        return self._caller.announce(self._pool[candidate].proposal.preconditioner.title)
+
+    def _require_time(self, candidate: Candidate) -> None:
         """Nothing can interrupt a factorisation."""
+        if not _is_long(candidate):
+            return
         left = minimum(self._P.getComm().tompi4py(), self._caller.seconds_left())
-        if seconds > left:
+        if candidate.estimate.set_up > left:
             self._is_out_of_time = True
             raise Unfit(Cause.NO_TIME if left > -math.inf else Cause.STOPPING)
 
@@ -375,3 +433,8 @@ class Runner(Preconditioner):
         self._pool.history.current = None
         self.children = ()
         self._sequence.restart()
+
+
+def _is_long(candidate: Candidate) -> bool:
+    estimate = candidate.estimate
+    return estimate.kind is Kind.FACTORISATION and estimate.set_up > _NEGLIGIBLE_SECONDS

@@ -7,8 +7,11 @@ from .estimates import Estimate, Kind
 # So many solves are expected for each that has been made. A method that would have saved the
 # inverse of this share of its set-up by now then gets its turn, as in the ski-rental problem.
 _AHEAD = 2
-# A preconditioner may be kept until the values have changed by this share since its set-up.
-_MOST_CHANGE = 0.15
+# A preconditioner may be kept until the values have changed by this share since its set-up, or by
+# the second share for each step that a refresh is worth, if that is more.
+_CHANGE, _CHANGE_FOR_A_STEP = 0.15, 0.01
+# After so many steps, the rate of convergence shows whether an old preconditioner still serves.
+_TRIAL = 4
 # Old factors take about so many more steps. An old multigrid takes no more than a new one.
 _LAGGED_STEPS = 6
 # A search space is recycled after a solve of this many cycles, or products of a one-level method.
@@ -26,7 +29,8 @@ class Sequence:
         self.solves = 0
         self._changes = 0
         """Of the values, between two solves."""
-        self._tolerated = _MOST_CHANGE
+        self._most_change = math.inf
+        """Half of a change for which an old preconditioner has proved too slow."""
         self._last_change = math.inf
         self._recycling_failed = False
         self._unrecycled = 0
@@ -45,12 +49,18 @@ class Sequence:
     def expected(self) -> int:
         return max(self.known, _AHEAD * self.solves)
 
-    def cost(self, estimate: Estimate, steps: float, solves: float) -> float:
-        """Return that of so many solves after a set-up, if the values change as they have."""
+    def cost(
+        self, estimate: Estimate, steps: float, solves: float, is_built: bool = False
+    ) -> float:
+        """Return that of so many solves after a set-up, if the values change as they have.
+
+        A preconditioner is not built in the hope that it will serve for very different values.
+        """
         each, upkeep = steps * estimate.step, estimate.refresh
-        if estimate.kind is not Kind.ONE_LEVEL and self._last_change < self._tolerated:
+        tolerated = min(self._tolerated(estimate), math.inf if is_built else _CHANGE)
+        if self._last_change < tolerated:
             more = _LAGGED_STEPS * each if estimate.kind is Kind.FACTORISATION else 0
-            upkeep = min(upkeep, more + upkeep * self._last_change / self._tolerated)
+            upkeep = min(upkeep, more + upkeep * self._last_change / tolerated)
         return solves * each + (solves - 1) * upkeep * self._changes / max(self.solves, 1)
 
     def end_solve(self, kind: Kind, steps: int, may_recycle: bool) -> None:
@@ -74,16 +84,24 @@ class Sequence:
         self._changes += bool(self.solves)
         self.recycles = False
         steps = self._steps
-        may_stay = estimate.kind is not Kind.ONE_LEVEL and change < self._tolerated and steps
+        may_stay = change < self._tolerated(estimate) and steps
         self.lags = bool(may_stay and steps[-1] * len(steps) <= _in_steps(estimate) + sum(steps))
 
-    def lags_too_far(self, estimate: Estimate, spent: int) -> bool:
-        """Return whether keeping the preconditioner has cost this solve as much as a refresh."""
-        return spent > self._steps[0] + max(_in_steps(estimate), 1)
+    def lags_too_far(self, estimate: Estimate, spent: int, to_go: float) -> bool:
+        """Return whether a refresh would cost less than this solve has lost, or is yet to lose."""
+        with_refresh = self._steps[0] + max(_in_steps(estimate), 1)
+        return spent > with_refresh or (
+            spent >= max(_TRIAL, self._steps[0]) and to_go > with_refresh
+        )
 
     def give_up_lagging(self) -> None:
-        self._tolerated = self._drifted / 2
+        self._most_change = self._drifted / 2
+
+    def _tolerated(self, estimate: Estimate) -> float:
+        if estimate.kind is Kind.ONE_LEVEL:
+            return 0
+        return min(max(_CHANGE, _CHANGE_FOR_A_STEP * _in_steps(estimate)), self._most_change)
 
 
 def _in_steps(estimate: Estimate) -> float:
-    return estimate.refresh / estimate.step
+    return estimate.refresh / estimate.step if estimate.step else 0

@@ -1,5 +1,6 @@
 """Keeps the matrix of a driver's KSP in step with the user's. Every method is collective."""
 
+from collections.abc import Callable
 from contextlib import nullcontext
 from enum import Flag, auto
 
@@ -55,14 +56,16 @@ class Operator:
         if anywhere(self._comm, not np.array_equal(before, product, equal_nan=True)):
             self.A.stateIncrease()
 
-    def hand_to(self, ksp: PETSc.KSP, reorder: Reorder) -> None:
-        """What was derived from A is made again if A has changed."""
+    def hand_to(
+        self, ksp: PETSc.KSP, reorder: Reorder, is_factored: Callable[[Facts], bool]
+    ) -> None:
+        """What was derived from A is made again if A has changed. Factors need no better order."""
         state = compat.state(self.A)
         if self._state and not anywhere(self._comm, state != self._state):
             return
         before = self.order
         self.destroy()
-        self.order = self._order(reorder)
+        self.order = self._order(reorder, lambda facts: not before and is_factored(facts))
         if not self._is_order_of(before):
             give_hints(ksp.getPC(), self._hints_in_order())
         A = self.order.A if self.order else self.A
@@ -86,9 +89,10 @@ class Operator:
             self.order.A.destroy()
         self.order, self.notes, self._state = None, [], None
 
-    def _order(self, reorder: Reorder) -> Reordering | None:
-        A, for_nodes = self.A, Reorder.BY_NODE in reorder
-        found = reordered(A, self.hints, for_nodes) if Reorder.WHERE_IT_PAYS in reorder else None
+    def _order(self, reorder: Reorder, is_needless: Callable[[Facts], bool]) -> Reordering | None:
+        A, for_nodes, found = self.A, Reorder.BY_NODE in reorder, None
+        if Reorder.WHERE_IT_PAYS in reorder:
+            found = reordered(A, self.hints, for_nodes, is_needless)
         if found:
             self.notes = [found[1]]
             return found[0]

@@ -151,10 +151,10 @@ class Driver:
 
     def _set_up(self, hooks: Hooks, resumed_pc: str, solves: int) -> None:
         ksp, pc = self._ksp, self.configuration.pc
-        self.operator.hand_to(self._ksp, self._reorder)
         selector = self._selector
         if selector:
             selector.expect(Caller(solves, resumed_pc, hooks.setting_up, hooks.seconds_left))
+        self.operator.hand_to(ksp, self._reorder, self._is_factored)
         if pc in pcs.NEED_DIAGONAL and Facts(self.operator.A).zeros:
             raise InputError(f"the set-up with {pc} failed: the diagonal has zeros")
         with nullcontext() if selector else hooks.setting_up(pc):
@@ -164,6 +164,12 @@ class Driver:
                         step()
                     except PETSc.Error as error:
                         raise compat.refusal(error, f"the set-up with {pc}") from None
+
+    def _is_factored(self, facts: Facts) -> bool:
+        selector = self._selector
+        if not selector or selector.settings.recipe:
+            return False
+        return selector.factors is not None if selector.choice else selector.would_factor(facts)
 
     def _system(self, b: PETSc.Vec, transposed: bool) -> UserSystem:
         A, order = Residuals(self.operator.A, b, transposed), self.operator.order

@@ -14,12 +14,13 @@ from ..fields.points import apply_coordinates
 from ..fields.roles import Role
 from ..fields.unknowns import Unknowns
 from ..machine.alike import power
-from ..machine.collectives import totals
+from ..machine.collectives import anywhere, totals
 from ..petsc.algebra import is_symmetric
 from ..petsc.rows import ASSEMBLED, is_readable, local_rows, nonzeros
 from .block_size import block_size
 from .neighbourhood import Neighbourhood
 from .row_sums import RowSums
+from .statistics import Statistics, mixed_type, statistics
 
 # A row whose sum is below this share of its diagonal leaves constants almost alone.
 _BALANCED = 0.02
@@ -32,6 +33,8 @@ _SEEDS = 0.3719, 0.6143, 0.8317
 _FEW = 100_000, 50_000
 # Between two fields, some entries have this share of their diagonal entry, and its sign.
 _OF_LIKE_SIGN = 0.03
+# With less asymmetry, or more entries that have a mirror image, no unknown is merely transported.
+_ASYMMETRY, _MIRRORED = 0.3, 0.95
 
 
 class Inherited(NamedTuple):
@@ -172,15 +175,28 @@ class Facts:
         others = _SEEDS[1:] if self.may_be_coupled else ()
         return not all(self._neighbourhood_at(share).is_plane(self.nnz) for share in others)
 
-    @property
-    def drift(self) -> float:
-        """By what share of the diagonal the entries on one side of it outweigh the other side's.
+    @cached_property
+    def statistics(self) -> Statistics:
+        if not (self.sparse and self.finite and self._is_square):
+            return Statistics()
+        with local_rows(self.P) as rows:
+            return statistics(rows, self.row_sums.diagonal, self.row_sums.sums, self.comm)
 
-        It is large where a flow runs along the numbering, and ILU is then nearly exact.
-        """
-        drift, mixed = self._signs
-        # The gradient of another field would look the same.
-        return 0.0 if not drift or (mixed and self.has_pressure) else drift
+    @property
+    def has_nodes(self) -> bool:
+        """Whether most nodes have several unknowns."""
+        nodes = self.unknowns.nodes if self.unknowns.searchable else None
+        return bool(nodes and nodes.size > 1)
+
+    @cached_property
+    def mixed_type(self) -> float:
+        """It is near 1 for one elliptic unknown among transported ones, and else near 0."""
+        asymmetry, mirrored = self.statistics.asymmetry, self.statistics.mirrored
+        may_transport = asymmetry >= _ASYMMETRY and mirrored <= _MIRRORED
+        if not may_transport or self.structurally_unsymmetric or not self.has_nodes:
+            return 0.0
+        with local_rows(self.P) as rows:
+            return mixed_type(rows, self.nodes, self.comm)
 
     @cached_property
     def dense(self) -> bool:
@@ -223,19 +239,15 @@ class Facts:
         counts = self.unknowns.counts
         return bool(counts[Role.DUAL] or counts[Role.DENSE] or self.unknowns.declared.number > 1)
 
-    @cached_property
+    @property
     def structurally_unsymmetric(self) -> bool:
         """Whether the diagonal has zeros, and most entries have no mirror image."""
-        if not (self.zeros and self.sparse) or self.saddle_point:
-            return False
-        import scipy.sparse as sp  # slow to load, and most programs never come here
+        return bool(self.zeros) and self.statistics.mirrored < 0.5
 
-        with local_rows(self.P) as rows:
-            own = rows.own
-            B = sp.csr_matrix((own.values != 0, own.columns, own.starts), (len(own),) * 2)
-            counts = B.multiply(B.T).count_nonzero(), B.count_nonzero()
-        mirrored, entries = totals(self.comm, *counts)
-        return 2 * mirrored < entries
+    @property
+    def _is_square(self) -> bool:
+        """Whether its rows and columns are distributed alike."""
+        return np.array_equal(self.P.getOwnershipRanges(), self.P.getOwnershipRangesColumn())
 
     @property
     def _hinted(self) -> bool:
@@ -243,7 +255,8 @@ class Facts:
 
     @cached_property
     def _shows_fields(self) -> bool:
-        suspect = self.zeros or self._hinted or (self._signs[1] and self.unknowns.may_be_coupled)
+        suspect = self.zeros or self._hinted
+        suspect = suspect or (self._has_odd_signs and self.unknowns.may_be_coupled)
         return bool(suspect and self.finite and self.unknowns.searchable)
 
     @property
@@ -251,20 +264,16 @@ class Facts:
         return self.nnz > _FEW[self.zeros > 0]
 
     @cached_property
-    def _signs(self) -> tuple[float, bool]:
-        """From a sample: the drift, and whether any entries could be those between two fields."""
+    def _has_odd_signs(self) -> bool:
+        """Whether any entries of a sample could be those between two fields."""
         if not self.sparse:
-            return 0.0, False
+            return False
         with local_rows(self.P) as rows:
             sample, which, columns, values = rows.sample()
-            outside = columns >= len(rows.own)
-            columns[outside] = rows.ghosts[columns[outside] - len(rows.own)] - rows.first
-        sides = np.sign(columns - sample[which])
         diagonal = self.row_sums.diagonal[sample]
-        shares = (values / np.where(diagonal == 0, np.inf, diagonal)[which]).real * (sides != 0)
-        odd = np.count_nonzero((shares > _OF_LIKE_SIGN) | (shares < -1))
-        total, count, mixed = totals(self.comm, (shares * sides).sum(), len(sample), odd)
-        return abs(total) / max(count, 1), mixed > 0
+        shares = (values / np.where(diagonal == 0, np.inf, diagonal)[which]).real
+        is_odd = ((shares > _OF_LIKE_SIGN) | (shares < -1)) & (columns != sample[which])
+        return anywhere(self.comm, is_odd.any())
 
     @cached_property
     def _neighbourhood(self) -> Neighbourhood:

@@ -1,5 +1,7 @@
 """Decides whether a system is worth reordering."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -30,12 +32,15 @@ _BYTES = 120
 
 
 def reordered(
-    A: PETSc.Mat, hints: Hints | None = None, for_nodes: bool = False
+    A: PETSc.Mat,
+    hints: Hints | None = None,
+    for_nodes: bool = False,
+    is_needless: Callable[[Facts], bool] = lambda facts: False,
 ) -> tuple[Reordering, Note] | None:
     """Collective. Return a copy that is partitioned anew, if the numbering is poor.
 
-    It is for multigrid, so a matrix with zeros on its diagonal stays as it is. Or else it is
-    `for_nodes`, and only their numbering counts.
+    It is for multigrid, so a matrix with zeros on its diagonal stays as it is, unless it is
+    `for_nodes`. The caller may find that a new partition `is_needless`.
     """
     comm, size = A.getComm().tompi4py(), A.getSize()[0]
     if A.getType() != "mpiaij" or size < max(_LEAST_ROWS[0], _LEAST_ROWS[1] * comm.size):
@@ -48,13 +53,18 @@ def reordered(
         needed = _BYTES * (len(rows.own.values) + len(rows.ghost.values))
         if cut < poor or anywhere(comm, needed > memory.available_bytes(ranks_on_node(comm))):
             return None
-        facts, halo = Facts(A, hints), Routes(private(comm), rows.ghosts, rows.ranges)
-        if for_nodes and _cut_between_homes(rows, halo, facts.nodes, cut) < poor:
+        facts = Facts(A, hints)
+        if facts.zeros and not for_nodes:
             return None
-        if not for_nodes and (facts.zeros or _has_square_blocks(facts)):
+        halo = Routes(private(comm), rows.ghosts, rows.ranges)
+        # Fields that lie one after another may need only their nodes brought together.
+        parts, new_cut = None, _cut_between_homes(rows, halo, facts.nodes, cut)
+        needs_partition = new_cut > _BETTER * cut
+        if needs_partition and not for_nodes and (is_needless(facts) or _has_square_blocks(facts)):
             return None
         with events()["Reorder"]:
-            parts, new_cut = partition(rows, halo)
+            if needs_partition:
+                parts, new_cut = partition(rows, halo)
             if new_cut > _BETTER * cut:
                 return None
             order = Reordering(A, rows, halo, facts.nodes, parts)

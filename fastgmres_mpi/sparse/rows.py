@@ -52,6 +52,17 @@ class CSR:
         skips = self.starts[rows] - np.cumsum(lengths) + lengths
         return which, np.arange(len(which)) + skips[which]
 
+    def at(self, rows: NDArray, columns: NDArray) -> NDArray:
+        """Return the entries at these places, each by bisection. One that is not stored is zero."""
+        low, end = self.starts[rows].astype(np.int64), self.starts[rows + 1]
+        length = end - low
+        for _ in range(int(length.max(initial=0)).bit_length()):
+            half = (length + 1) // 2
+            low += half * (self.columns.take(low + half - 1, mode="clip") < columns)
+            length //= 2
+        is_stored = (low < end) & (self.columns.take(low, mode="clip") == columns)
+        return self.values.take(low, mode="clip") * is_stored
+
     def of_rows(self, rows: NDArray) -> "CSR":
         which, at = self.entries_of(rows)
         return CSR.of(np.bincount(which, minlength=len(rows)), self.columns[at], self.values[at])

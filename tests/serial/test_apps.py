@@ -40,7 +40,7 @@ def test_newton():
 
 
 def test_stokes():
-    text = app("stokes.py", "-ksp_view")
+    text = app("stokes.py", "-ksp_view", "-pc_fastgmres_exclude", "ilu,jacobi,none,direct")
     assert "schur: chosen" in text and "dual (4096 rows)" in text and "multilevel on F" in text
 
 

@@ -2,9 +2,12 @@
 
 import importlib
 import re
+import runpy
 import shutil
 import sys
+from argparse import Namespace
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -55,6 +58,42 @@ def test_a_peer_that_is_wrong_slow_or_broken_does_not_win(module, tmp_path, caps
         assert referee.race(*case) == race and not capsys.readouterr().out
 
 
+@pytest.mark.parametrize("name", ["seismic3d:12", "shaker3d:2"])
+def test_waves_are_complex_symmetric(module, tmp_path, name):
+    matrices = module("matrices")
+    A = matrices.System.load(Path(matrices.provide(name, tmp_path))).A
+    assert abs(A - A.T).max() < 1e-12 * abs(A).max() < abs(A.imag).max()
+
+
+def test_the_optimisation_hollows_out_the_cantilever(module):
+    system = module("matrices").changing.topology(12)
+    last = system.A.copy()
+    last.data = system.arrays["values"][-1]
+    assert np.array_equal(system.A.data, system.arrays["values"][0])
+    assert last.diagonal().max() > 1e6 * last.diagonal().min()
+
+
+def test_a_lagged_factorisation_is_kept_until_it_is_stale(module, tmp_path):
+    solvers = module("solvers")
+    options = "-ksp_type gmres -ksp_pc_side right -pc_type redundant"
+    entrants = [solvers.Solver(f"lag {lag}", options, lag=lag) for lag in (0, 2, 50)]
+    task = module("job").Task(solves=6, changing=True)
+    with closing(module("races").Referee(tmp_path, tmp_path, quick=False, resume=False)) as referee:
+        race = referee.race("drifting3d:6", [solvers.OURS, *entrants], task=task)
+    assert all(run.converged for run in race.ours)
+    anew, impatient, patient = (run.work for run in race.ours[1:])
+    assert anew == 6 < impatient < patient
+
+
+def test_a_section_without_its_program_is_skipped(module, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    main = runpy.run_path(str(SUITE / "__main__.py"))["main"]
+    args = Namespace(sections=["simulators"], quick=True, resume=False, collection=None)
+    args.work = tmp_path
+    assert main(args)
+    assert "the section 'simulators' is unchanged" in capsys.readouterr().err
+
+
 def test_a_matrix_of_the_collection_is_fetched_once(module, tmp_path):
     (tmp_path / "site/HB").mkdir(parents=True)
     (tmp_path / "site/HB/one.tar.gz").write_bytes(b"archive")
@@ -78,8 +117,9 @@ def test_the_quick_form_rewrites_every_table(module, tmp_path):
 
     old, new = tables(before.values()), tables((tmp_path / "quick" / p).read_text() for p in before)
     assert set(new) == {"summary", *sections.SECTIONS}
-    assert {name for name in new if new[name] == old[name]} <= {"collection", "sizes"}
-    assert not any("unsolved" in new[name] for name in ("whole", "coupled", "hints", "sequences"))
+    assert {name for name in new if new[name] == old[name]} <= {*sections.NOT_QUICK, "sizes"}
+    solved = "whole", "coupled", "hints", "sequences", "changing"
+    assert not any("unsolved" in new[name] for name in solved)
     for picture in ("docs/figures/sizes.png", "docs/figures/scaling.png"):
         assert (tmp_path / "quick" / picture).read_bytes() != (ROOT / picture).read_bytes()
     assert all((ROOT / page).read_text() == text for page, text in before.items())

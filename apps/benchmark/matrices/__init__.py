@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from . import elements, external, graphs
+from . import changing, elements, external, graphs, physics, waves
 from .system import System
 
 COLLECTION = "https://sparse.tamu.edu/MM"
+_SYSTEMS = elements.SYSTEMS | waves.SYSTEMS | changing.SYSTEMS | physics.SYSTEMS
 
 
 def provide(name: str, folder: Path) -> str:
@@ -19,7 +20,7 @@ def provide(name: str, folder: Path) -> str:
         return str(path)
     if external.has(kind):
         external.generate(kind, size, path)
-    elif kind in elements.SYSTEMS | graphs.MATRICES:
+    elif kind in _SYSTEMS | graphs.MATRICES:
         _generate(kind, int(size)).save(path)
     else:
         return name
@@ -27,8 +28,8 @@ def provide(name: str, folder: Path) -> str:
 
 
 def _generate(kind: str, size: int) -> System:
-    if kind in elements.SYSTEMS:
-        return elements.SYSTEMS[kind](size)
+    if kind in _SYSTEMS:
+        return _SYSTEMS[kind](size)
     rng = np.random.default_rng(0)
     A = graphs.MATRICES[kind](size, rng).tocsr()
     A.eliminate_zeros()

@@ -11,6 +11,36 @@ def line(n: int, *stencil: float) -> sp.spmatrix:
     return sp.diags(stencil, [-1, 0, 1], (n, n))
 
 
+def poisson2d(n: int, rng: Generator) -> sp.spmatrix:
+    return sp.kronsum(line(n, -1.0, 2.0, -1.0), line(n, -1.0, 2.0, -1.0))
+
+
+def poisson3d(n: int, rng: Generator) -> sp.spmatrix:
+    return sp.kronsum(poisson2d(n, rng), line(n, -1.0, 2.0, -1.0))
+
+
+def implicit2d(n: int, rng: Generator) -> sp.spmatrix:
+    """A backward Euler step of the heat equation, of 20 h^2."""
+    return sp.identity(n**2) + 20 * poisson2d(n, rng)
+
+
+def implicit3d(n: int, rng: Generator) -> sp.spmatrix:
+    """The same in a cube, with a step of h^2."""
+    return sp.identity(n**3) + poisson3d(n, rng)
+
+
+def upwind2d(n: int, rng: Generator) -> sp.spmatrix:
+    """Diffusion in a weak wind along the diagonal."""
+    return sp.kronsum(line(n, -1.3, 2.3, -1.0), line(n, -1.3, 2.3, -1.0))
+
+
+def staggered2d(n: int, rng: Generator) -> sp.spmatrix:
+    """Poisson's equation in mixed form, with the fluxes on the faces of the cells."""
+    step, one = sp.diags([-1.0, 1.0], [-1, 0], (n + 1, n)), sp.identity(n)
+    gradient = sp.vstack([sp.kron(step, one), sp.kron(one, step)])
+    return sp.bmat([[sp.identity(gradient.shape[0]), gradient], [gradient.T, None]])
+
+
 def anisotropic(n: int, rng: Generator) -> sp.spmatrix:
     """A cube that conducts 1, 0.01 and 100 along its axes."""
     second = line(n, -1.0, 2.0, -1.0)
@@ -83,5 +113,9 @@ def heat(n: int, rng: Generator) -> sp.spmatrix:
 
 
 MATRICES = {
-    make.__name__: make for make in (anisotropic, rotated, supg, network, pagerank, central, heat)
+    make.__name__: make
+    for make in (
+        *(poisson2d, poisson3d, implicit2d, implicit3d, upwind2d, staggered2d),
+        *(anisotropic, rotated, supg, network, pagerank, central, heat),
+    )
 }

@@ -15,7 +15,11 @@ class System:
     A: sp.csr_matrix
     b: NDArray
     arrays: dict[str, NDArray] = field(default_factory=dict)
-    """The `fields` and the `points` of the rows, and the mesh's `vertices`."""
+    """The `fields` and the `points` of the rows, and the mesh's `vertices`.
+
+    The `block_size` is the number of unknowns at a node, and `by_node` is an order of the rows that
+    brings them together. A sequence has the `values` of A and the `loads` b of each step.
+    """
     operators: dict[str, sp.csr_matrix] = field(default_factory=dict)
     """Auxiliary matrices, each with the rows of A."""
 

@@ -1,7 +1,7 @@
 """The registry of the methods that `auto` chooses among. A tie goes to the earlier one."""
 
 from ..proposal import Method
-from . import auxiliary_space, direct, multigrid, one_level, saddle_point
+from . import auxiliary_space, direct, multigrid, nodal, one_level, saddle_point
 
 METHODS: dict[str, Method] = {
     "multilevel": multigrid.propose,
@@ -10,6 +10,8 @@ METHODS: dict[str, Method] = {
     "jacobi": one_level.propose_jacobi,
     "none": one_level.propose_none,
     "schur": saddle_point.propose,
+    "block_ilu": nodal.propose_block_ilu,
+    "cpr": nodal.propose_cpr,
     "superlu": direct.propose_superlu,
     "mumps": direct.propose_mumps,
 }

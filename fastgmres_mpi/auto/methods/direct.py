@@ -29,8 +29,10 @@ _SUPERLU: Recipe = {"type": "direct", "library": "superlu"}
 _SMALL, _SUPERLU_GROWTH = 50_000, 0.6
 # An LU of a plane mesh took 0.3 to 15 times nnz^1.5 operations. One of a solid mesh, in which a
 # plane is a dense block, took 10 to 40 times n^2. Its factors had about 0.75 sqrt(n operations)
-# entries.
-_PLANE, _SOLID, _FILL = 2, 12, 0.75
+# entries. The guesses are low in those ranges, as an ordering soon corrects one that is too low.
+_PLANE, _SOLID, _FILL = 0.6, 10, 0.75
+# On one system in ten, those guesses were too high by more than this factor.
+_OVERSTATED = 20
 # A thin solid may have fewer entries by this factor. Factors that still can't fit get no ordering.
 _THIN_SOLID = 10
 # Bytes for a nonzero while the matrix, or only its graph, is gathered and ordered on one rank.
@@ -60,13 +62,14 @@ class _FactorisationProposal(Proposal, ABC):
         unpriced = Estimate(Kind.FACTORISATION, 0, 0, 0, 1, _TRIAL, is_final=False)
         super().__init__(recipe, unpriced, Cause.ROBUST)
         self._A = A
-        self._is_surveyed = False
+        self._is_surveyed = self._is_ordered = False
         self._price(_PLANE * power(A.nnz, 1.5) if A.nnz > _SMALL else 0)
 
     def refine(self, P: PETSc.Mat) -> None:
         """It looks first at the growth of the graph, and then at an ordering."""
         if self._is_surveyed:
             need(self._gathered_bytes * self._A.nnz, self._A.comm)
+            self._is_ordered = True
             self._analyse(P)
         else:
             self._is_surveyed = True
@@ -93,9 +96,12 @@ class _FactorisationProposal(Proposal, ABC):
     def _price(self, operations: float, is_final: bool = False) -> None:
         self._operations = operations
         analysis, set_up, step = self._costs()
+        arithmetic = COSTS.lu_flop.call * operations / self._A.ranks
+        is_guessed = analysis and not (is_final or self._is_ordered)
         self.estimate = replace(
             self.estimate,
             analysis=0 if is_final else analysis,
+            possible_saving=(1 - 1 / _OVERSTATED) * arithmetic if is_guessed else 0,
             set_up=set_up,
             refresh=set_up,
             step=step,
@@ -130,8 +136,7 @@ class MumpsProposal(_FactorisationProposal):
         self.estimate = replace(self.estimate, risk=risk)
         symmetric = not self.recipe["strict_pivoting"] and A.symmetric
         operations = self._operations / 2 if symmetric else self._operations
-        dissects = self._repays_dissection(operations / _DISSECTED)
-        self._revise(symmetric=symmetric, ordering="automatic" if dissects else "amd")
+        self._revise(symmetric=symmetric)
         self._price(operations)
 
     def _analyse(self, P: PETSc.Mat) -> None:
@@ -156,7 +161,7 @@ class MumpsProposal(_FactorisationProposal):
         A = self._A
         ordering = COSTS.lu_analysis if self.recipe["ordering"] == "amd" else COSTS.lu_dissection
         factoring = COSTS.lu.of(A.n, A.nnz) + COSTS.lu_flop.call * self._operations
-        step = COSTS.lu_step.of(A.n / A.ranks, self._entries / A.ranks, A.ranks)
+        step = COSTS.lu_step.of(A.n, self._entries / A.ranks, A.ranks)
         return ordering.of(A.n, A.nnz), factoring / A.ranks, step
 
     def _repays_dissection(self, operations: float) -> bool:

@@ -9,25 +9,24 @@ from ...costs import COSTS
 from ...facts.record import Facts
 from ...notes import Cause, Note
 from ...precond.base import Unfit
+from ..model import Forecast, forecast
 from ..proposal import Declined, Proposal
 from .common import multilevel_estimate, without_rows
 
 _RECIPE = {"type": "multilevel"}
-# Its likely cycles, and those before its rate of convergence means anything.
-_CYCLES, _TRIAL = 16, 8
-# Its risk where the rows don't sum to about zero, so that constants may not be what is smooth.
-_UNLIKE_DIFFUSION = 3
+# Its cycles before its rate of convergence means anything.
+_TRIAL = 12
+# What it expects with a near-null space from the hints, which no record has.
+_WITH_MODES = Forecast(steps=20, risk=1)
 
 
 class MultigridProposal(Proposal):
     def __init__(self, A: Facts) -> None:
         costs = COSTS.multigrid_set_up, COSTS.multigrid_refresh, COSTS.multigrid_step
-        estimate = replace(
-            multilevel_estimate(A, costs, _CYCLES, _TRIAL),
-            risk=1 if A.diffusive else _UNLIKE_DIFFUSION,
-            is_specialist=A.has_modes and not A.saddle_point,
-        )
-        super().__init__(_RECIPE, estimate, Cause.LARGE)
+        is_specialist = A.has_modes and not A.saddle_point
+        expected = _WITH_MODES if is_specialist else forecast("multilevel", A)
+        estimate = multilevel_estimate(A, costs, expected, _TRIAL)
+        super().__init__(_RECIPE, replace(estimate, is_specialist=is_specialist), Cause.LARGE)
         self._A = A
 
     def refine(self, P: PETSc.Mat) -> None:

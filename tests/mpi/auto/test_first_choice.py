@@ -37,7 +37,8 @@ def no_ordering(monkeypatch):
         monkeypatch.setattr(kind, "analyse", lambda self, P: pytest.fail("it was ordered"))
 
 
-def test_a_solid_with_a_mean_value_constraint_is_not_ordered(no_ordering):
+def test_a_solid_with_a_mean_value_constraint_is_not_ordered(no_ordering, monkeypatch):
+    s.without_one_level_methods(monkeypatch)
     path = laplacian(28).tolil()
     path[0, 0] = path[-1, -1] = 1
     result = solved(bordered(sp.kronsum(grid_laplacian(28), path)))

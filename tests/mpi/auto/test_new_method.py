@@ -20,4 +20,4 @@ def test_one_file_and_one_line_add_a_method(monkeypatch):
     assert result.recipe == {"version": 1} | new_method.RECIPE and result.matvecs < 25
     assert norm(b - A @ result.x) <= 1e-6 * norm(b)
     assert solve(A, b, fields=fields, exclude="two_stage", comm=WORLD).pc != result.pc
-    assert solve(s.cube(24), b[:n], comm=WORLD).pc == "multilevel"
+    assert solve(s.cube(24), b[:n], comm=WORLD).recipe != result.recipe

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from types import SimpleNamespace
 
 import pytest
 
@@ -25,9 +24,8 @@ def exact(set_up=1000.0, **more):
     return Candidate("exact", Estimate(Kind.FACTORISATION, set_up, set_up, 10, 1, 4, **more))
 
 
-def history(*candidates, running=False, diffusive=False, symmetric=False, **more):
-    operator = SimpleNamespace(diffusive=diffusive, symmetric=symmetric)
-    return History(operator, list(candidates), current=candidates[0] if running else None, **more)
+def history(*candidates, running=False, **more):
+    return History(list(candidates), current=candidates[0] if running else None, **more)
 
 
 def choice(record, progress=None):
@@ -66,8 +64,8 @@ def test_an_earlier_choice_wins_a_near_race_and_a_checkpoints_wins_any():
 
 def test_a_candidate_is_left_only_after_a_fair_trial():
     """It is charged with no more than a multiple of what it has spent."""
-    assert policy.work_left(spent=100, to_go=150) == 150
-    assert 200 < policy.work_left(100, to_go=1000) < policy.work_left(100, to_go=1e9) < 1000
+    assert policy.work_left(trials=100, to_go=150) == 150
+    assert 200 < policy.work_left(100, to_go=1000) < policy.work_left(100, to_go=1e9) <= 1000
     record = history(weak(), exact(20), running=True)
     assert not policy.is_slow(record, Progress(59, 1e9))
     assert policy.is_slow(record, Progress(60, 1e9))
@@ -75,9 +73,48 @@ def test_a_candidate_is_left_only_after_a_fair_trial():
 
 def test_a_candidate_is_due_once_it_has_cost_a_share_of_the_next():
     record = history(weak(), exact(), running=True)
-    assert not policy.is_slow(record, Progress(250, 5000))
-    assert policy.is_slow(record, Progress(350, 5000))
-    assert not policy.is_slow(record, Progress(5000, 900))
+    assert not policy.is_slow(record, Progress(180, 5000))
+    assert policy.is_slow(record, Progress(220, 5000))
+    assert not policy.is_slow(record, Progress(500, 900))
+
+
+def test_all_trials_share_one_budget():
+    first, second = strong(100), weak()
+    record = history(first, second, exact(), running=True)
+    record.begin_turn(first, None)
+    record.begin_turn(second, Progress(20, 1e9))
+    first.is_open, record.current = False, second
+    assert record.trials == 200 and policy.is_slow(record, Progress(60, 5000))
+    record.end_solve(60, may_recycle=False)
+    assert not policy.is_slow(record, Progress(60, 5000))
+
+
+@pytest.mark.parametrize("to_go", [1, 30, 500, 900, 1e9])
+def test_however_near_its_end_a_trial_always_seems_it_is_left_within_the_bound(to_go):
+    record = history(weak(), exact(), running=True)
+    sure = policy.cost(record, record.candidates[1], 1)
+    spent = next(k for k in range(1, 10**4) if policy.is_slow(record, Progress(k, to_go)))
+    assert spent + to_go <= 1.5 * sure + 1 or spent <= 0.2 * sure + 1
+
+
+def test_an_ordering_is_bought_once_the_trials_have_cost_as_much():
+    factors = exact(10**4, analysis=300, possible_saving=9900, is_final=False)
+    record = history(weak(), factors, running=True)
+    assert not policy.is_slow(record, Progress(290, 5000))
+    assert policy.next_action(record, Progress(310, 5000)) == (Verb.REFINE, factors)
+    assert not policy.is_slow(record, Progress(310, 200))
+
+
+def test_another_ksp_gets_a_one_level_method_only_for_a_short_solve():
+    def for_gmres(first):
+        record = history(first, strong())
+        assert choice(record) == "weak"
+        record.turn_to_other_ksp()
+        return choice(record)
+
+    assert for_gmres(weak(steps=30)) == "weak"
+    assert for_gmres(weak(steps=100)) == for_gmres(weak(steps=15, risk=4)) == "strong"
+    assert for_gmres(weak(steps=5, needs_fastgmres=True)) == "strong"
 
 
 def test_a_second_turn_is_longer():
@@ -108,13 +145,13 @@ def test_a_rival_that_proves_dearer_does_not_hand_the_turn_to_one_that_is_not_du
     assert policy.next_action(record, Progress(600, 1e5)) == (Verb.SET_UP, second)
 
 
-def test_a_slow_one_level_method_speaks_against_the_others_unless_it_stands_still():
+def test_a_slow_method_speaks_against_its_like():
     record = history(weak(), weak(steps=200), running=True)
     assert not policy.is_slow(record, Progress(100, 1000))
-    assert policy.is_slow(record, Progress(100, 1e9))
+    assert policy.is_slow(record, Progress(300, 1000))
 
 
-def test_evidence_counts_once_and_only_against_untried_one_level_methods():
+def test_evidence_counts_once_and_only_against_untried_methods_of_its_kind():
     rival, other, slow = weak(), strong(), Progress(100, 1000)
     record = history(weak(), rival, other, running=True)
     assert policy.evidence(record, rival, slow) > 1 == policy.evidence(record, other, slow)
@@ -123,15 +160,6 @@ def test_evidence_counts_once_and_only_against_untried_one_level_methods():
     record.current.turn = 60
     assert policy.evidence(record, weak(), slow) == 1
     assert policy.evidence(history(exact(), running=True), weak(), slow) == 1
-
-
-@pytest.mark.parametrize(
-    "diffusive, symmetric, is_slow", [(True, True, False), (True, False, True), (False, True, True)]
-)
-def test_what_slows_multigrid_on_a_symmetric_diffusion_slows_ilu_too(diffusive, symmetric, is_slow):
-    record = history(strong(), weak(), running=True, diffusive=diffusive, symmetric=symmetric)
-    assert policy.is_slow(record, Progress(50, 150)) == is_slow
-    assert not policy.is_slow(record, Progress(10, 30))
 
 
 def test_a_candidate_that_was_left_is_judged_by_its_steps_and_not_by_its_risk():
@@ -215,10 +243,25 @@ def test_a_preconditioner_lags_while_the_change_is_small_and_its_solves_are_chea
 def test_a_lagged_preconditioner_is_slow_once_it_has_cost_a_refresh_and_then_tolerates_less():
     multigrid = strong()
     record = history(multigrid, running=True, sequence=after(multigrid.estimate, (10, 0.1)))
-    assert not policy.is_slow(record, Progress(20, 1e9)) and policy.is_slow(record, Progress(21, 1))
+    assert not policy.is_slow(record, Progress(20, 5)) and policy.is_slow(record, Progress(21, 1))
+    assert not policy.is_slow(record, Progress(9, 50)) and policy.is_slow(record, Progress(10, 50))
     record.sequence.give_up_lagging()
     record.sequence.take_new_values(multigrid.estimate, 0.06)
     assert not record.sequence.lags
+
+
+def test_dear_factors_may_lag_further_but_none_are_made_in_that_hope():
+    factors = exact().estimate  # a refresh costs 100 steps
+    sequence = after(factors, (1, 0.5))
+    assert sequence.lags and not after(exact(100).estimate, (1, 0.5)).lags
+    assert sequence.cost(factors, 1, 10, is_built=True) < 0.7 * sequence.cost(factors, 1, 10)
+
+
+def test_factors_that_serve_are_not_given_up_for_an_iteration():
+    factors = exact()
+    record = history(factors, strong(), running=True, sequence=after(factors.estimate, (1, 2.0)))
+    assert policy.cost(record, record.candidates[1], 2) < policy.cost(record, factors, 2)
+    assert choice(record) == "exact" and choice(record, Progress(50, 1e9)) == "strong"
 
 
 def test_changing_values_make_a_factorisation_dear_unless_it_can_lag():

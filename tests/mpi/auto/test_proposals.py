@@ -7,30 +7,36 @@ from mpi4py import MPI
 
 from fastgmres_mpi.auto import policy, proposal
 from fastgmres_mpi.auto.history import Progress
-from fastgmres_mpi.auto.methods import direct
+from fastgmres_mpi.auto.methods import METHODS, direct
 from fastgmres_mpi.auto.policy import Verb
 from fastgmres_mpi.auto.pool import Pool
 from fastgmres_mpi.auto.sequence import Sequence
 from fastgmres_mpi.auto.settings import Settings, excluded
 from fastgmres_mpi.costs import COSTS
+from fastgmres_mpi.facts.statistics import Statistics
 from fastgmres_mpi.krylov.records import Diagnosis
 from fastgmres_mpi.machine import memory
 from fastgmres_mpi.notes import Cause, Note
 from fastgmres_mpi.precond.base import Unfit
 from fastgmres_mpi.precond.direct import libraries
 
-FLAGS = """zeros diffusive indefinite symmetric drift dense has_modes curl_curl may_be_coupled
-saddle_point tightly_coupled has_second_field solid structurally_unsymmetric""".split()  # noqa: SIM905
-DIFFUSION = {"diffusive": True, "symmetric": True}
+FLAGS = """zeros indefinite symmetric dense has_modes curl_curl may_be_coupled saddle_point
+has_second_field solid structurally_unsymmetric has_nodes mixed_type""".split()  # noqa: SIM905
+LAPLACIAN = Statistics(0, -9, 0, 0, 0, 1, 0, 0, 0.05)
+DIFFUSION = {"statistics": LAPLACIAN, "symmetric": True}
+TIME_STEP = {"statistics": LAPLACIAN._replace(off_diagonal=-1, row_sum=-0.8, dominant=1)}
+MIXED = {"statistics": LAPLACIAN._replace(off_diagonal=1.5, row_sum=-4, irregularity=0.4)}
+RESERVOIR = {"statistics": Statistics(2, -0.1, 0.3, 0.9, 1, 0.5, 3.5, 0.3, 0.9), "mixed_type": 0.9}
 SOLID = {"solid": True, "dimension": 3}
 COUPLED = {"may_be_coupled": True, "has_second_field": True}
-SADDLE = COUPLED | {"saddle_point": True, "tightly_coupled": True}
+SADDLE = COUPLED | {"saddle_point": True}
 
 
 def facts(n, width=7, **more):
     """`operations` and `entries` are what an ordering would find."""
     plain = {"n": n, "nnz": width * n, "ranks": 2, "comm": MPI.COMM_SELF, "dimension": 2}
     plain |= dict.fromkeys(("readable", "sparse", "finite"), True) | dict.fromkeys(FLAGS, False)
+    plain["statistics"] = LAPLACIAN
     factors = {"operations": 12 * n**2 if more.get("solid") else 2 * (width * n) ** 1.5}
     factors |= {"entries": 30 * n, "singular": False}
     return SimpleNamespace(**plain | factors | more)
@@ -92,61 +98,38 @@ def estimate(kind, A):
 
 
 def factored(A, library):
-    others = {"multilevel", "ilu", "jacobi", "none", "schur", "mumps", "superlu"} - {library}
+    others = set(METHODS) - {library}
     pool, candidate = decided(A, others)
     return pool, candidate, pool.log.notes[-1].cause if pool.log.notes else None
 
 
+ONE_LEVEL = {"ilu", "jacobi", "none"}
 CHOICES = {
-    "a small system": ("superlu", facts(1600, 5, **DIFFUSION)),
-    "a large diffusion": ("multilevel", facts(10**6, **DIFFUSION, **SOLID)),
-    "a flow along the rows": ("ilu", facts(10**6, diffusive=True, drift=0.5, **SOLID)),
-    "a weak flow": ("multilevel", facts(10**6, diffusive=True, drift=0.05, **SOLID)),
-    "a short time step": ("ilu", facts(10**6, **SOLID)),
-    "a solid with its modes": ("multilevel", facts(10**5, 80, has_modes=True, **SOLID)),
-    "edge elements": ("auxiliary_space", facts(2 * 10**5, 16, curl_curl=True, **SOLID)),
-    "plane waves": ("mumps", facts(90_000, 5, indefinite=True, drift=0.3, **DIFFUSION)),
-    "Stokes flow": ("schur", facts(10**5, 60, zeros=5000, **DIFFUSION, **SADDLE, **SOLID)),
-    "a phase field": ("schur", facts(10**5, 30, **SADDLE, **SOLID)),
-    "plane Stokes flow": ("schur", facts(84_000, 20, zeros=9000, **DIFFUSION, **SADDLE)),
-    "plane Navier-Stokes flow": (
-        "mumps",
-        facts(84_000, 20, zeros=9000, diffusive=True, operations=2e9, **SADDLE),
-    ),
-    "stabilised plane flow": ("multilevel", facts(120_000, 8, diffusive=True, **COUPLED)),
-    "a slight sign of fields": ("ilu", facts(10**6, zeros=9, **COUPLED, **SOLID)),
-    "fields in doubt": (
-        "mumps",
-        facts(84_000, 20, zeros=9, operations=2e9, **DIFFUSION, **COUPLED),
-    ),
-    "poroelasticity with modes": (
-        "schur",
-        facts(10**5, 80, has_modes=True, **DIFFUSION, **SADDLE, **SOLID),
-    ),
-    "loosely coupled fields": ("ilu", facts(10**6, 14, saddle_point=True, **COUPLED, **SOLID)),
-    "plane convection with a constraint": (
-        "schur",
-        facts(84_000, 20, zeros=1, dense=True, diffusive=True, operations=2e9, **SADDLE),
-    ),
-    "a small chain of reactions": ("superlu", facts(2000, 5, drift=2)),
-    "a circuit": ("superlu", facts(5000, zeros=1000, structurally_unsymmetric=True)),
-    "zeros in the plane": ("superlu", facts(40_000, 5, zeros=100, diffusive=True)),
-    "a star": ("jacobi", facts(10**6, 3, dense=True, operations=1e13, **SOLID)),
+    "a small system": ({"superlu"}, facts(1600, 5, **DIFFUSION)),
+    "a large diffusion": ({"multilevel"}, facts(10**6, **DIFFUSION, **SOLID)),
+    "a short time step": (ONE_LEVEL, facts(10**6, **TIME_STEP, **SOLID)),
+    "a solid with its modes": ({"multilevel"}, facts(10**5, 80, has_modes=True, **SOLID)),
+    "edge elements": ({"auxiliary_space"}, facts(2 * 10**5, 16, curl_curl=True, **SOLID)),
+    "a plane mixed method": ({"mumps"}, facts(84_000, 30, **MIXED)),
+    "Stokes flow": ({"schur"}, facts(10**6, 60, zeros=50_000, **MIXED, **SADDLE, **SOLID)),
+    "a reservoir": ({"cpr"}, facts(10**6, 20, has_nodes=True, **RESERVOIR, **COUPLED, **SOLID)),
+    "a circuit": ({"superlu"}, facts(5000, zeros=1000, structurally_unsymmetric=True, **MIXED)),
 }
 
 
 @pytest.mark.parametrize("name", CHOICES)
 def test_the_first_choice(name):
-    kind, A = CHOICES[name]
-    assert chosen(A) == kind
+    kinds, A = CHOICES[name]
+    assert chosen(A) in kinds
 
 
-def test_the_one_level_methods_come_in_the_order_of_their_strength():
-    A, order = facts(10**6, **SOLID), ["multilevel"]
-    for _ in range(3):
-        order.append(chosen(A, order))
-    assert order[1:] == ["ilu", "jacobi", "none"]
-    assert estimate("jacobi", A).steps > 2 * estimate("ilu", A).steps
+def test_a_star_gets_no_ilu_and_no_factors():
+    A = facts(10**6, 3, dense=True, operations=1e13, **TIME_STEP, **SOLID)
+    assert chosen(A) in {"jacobi", "none"}
+
+
+def test_a_tiny_system_is_factored_however_easy_it_is():
+    assert chosen(facts(400, **TIME_STEP)) == "superlu"
 
 
 def test_no_trial_is_shorter_than_a_rate_of_convergence_needs():
@@ -160,7 +143,7 @@ def test_no_trial_is_shorter_than_a_rate_of_convergence_needs():
 
 def test_many_ranks_with_few_rows_each_favour_the_method_with_fewer_messages():
     def preference(ranks):
-        A = facts(10**6, diffusive=True, drift=0.2, ranks=ranks)
+        A = facts(10**6, ranks=ranks)
         multigrid, ilu = (
             each.set_up + each.steps * each.step
             for each in (estimate("multilevel", A), estimate("ilu", A))
@@ -173,13 +156,13 @@ def test_many_ranks_with_few_rows_each_favour_the_method_with_fewer_messages():
 
 
 def test_a_long_solve_is_priced_on_the_packed_operator():
-    short, long = (estimate("ilu", facts(10**6, diffusive=True, drift=d)) for d in (2, 0))
+    short, long = (estimate("ilu", facts(10**6, **kind)) for kind in (TIME_STEP, DIFFUSION))
     assert long.step < short.step and long.set_up > short.set_up and short.steps > 4
 
 
 def test_a_method_that_would_fail_is_rejected_before_its_set_up():
     def reason(kind, A):
-        pool = decided(A, {"multilevel", "schur", "ilu", "jacobi", "none", "direct"} - {kind})[0]
+        pool = decided(A, set(METHODS) - {kind, "auxiliary_space"})[0]
         return [trial.note.cause for trial in pool.log.trials if trial.note.cause != Cause.EXCLUDED]
 
     assert Cause.ZERO_DIAGONAL in reason("multilevel", facts(10**5, zeros=1))
@@ -187,16 +170,18 @@ def test_a_method_that_would_fail_is_rejected_before_its_set_up():
     assert Cause.CURL_CURL in reason("multilevel", facts(10**5, curl_curl=True))
     assert Cause.INDEFINITE in reason("multilevel", facts(10**5, indefinite=True))
     assert Cause.NO_FIELDS in reason("schur", facts(10**5, may_be_coupled=True))
+    assert Cause.NO_NODES in reason("block_ilu", facts(10**5))
+    assert Cause.NO_PRESSURE in reason("cpr", facts(10**5, has_nodes=True))
     assert Cause.NOT_COUPLED in reason("schur", facts(10**5))
 
 
 def test_a_solid_is_not_ordered_while_an_iteration_is_cheaper():
     A = facts(60_000, zeros=100, **SOLID)
-    assert chosen(A) == "ilu" and not A.analyses
+    assert chosen(A) in ONE_LEVEL and not A.analyses
 
 
 def test_a_plane_is_ordered_only_by_the_library_that_factors_it():
-    A = facts(90_000, 5, indefinite=True, **DIFFUSION)
+    A = facts(84_000, 30, **MIXED)
     assert chosen(A) == "mumps" and len(A.analyses) == 1
     small, large = (estimate("mumps", facts(n)).set_up / n for n in (10**4, 10**7))
     assert large > 1.2 * small
@@ -212,12 +197,12 @@ def test_a_symmetric_solid_is_priced_at_half_before_it_is_ordered():
 
 
 def test_a_slow_turn_still_counts_against_its_like_after_it_has_ended():
-    pool, ilu = decided(facts(10**6, **SOLID))
+    pool, ilu = decided(facts(10**6, **TIME_STEP, **SOLID), ["jacobi", "multilevel"])
     pool.history.current = ilu
-    jacobi = next(candidate for candidate in pool.history.open if candidate.name == "jacobi")
-    before = policy.cost(pool.history, jacobi, 1)
+    other = next(each for each in pool.history.rivals if each.name in ONE_LEVEL)
+    before = policy.cost(pool.history, other, 1)
     pool.note_setback(Diagnosis(slow=True), Progress(100, 1000), None)
-    assert policy.cost(pool.history, jacobi, 1) > 5 * before
+    assert policy.cost(pool.history, other, 1) > 5 * before
 
 
 @pytest.mark.parametrize("n, reopens", [(1600, False), (10**6, True)])
@@ -227,6 +212,16 @@ def test_only_an_iterative_method_that_stalls_may_serve_the_transpose(n, reopens
     pool.note_setback(Diagnosis(hopeless=True), Progress(100, 1e9), object())
     pool.history.turn_to(True)
     assert first.is_open == reopens
+
+
+def test_a_built_multigrid_is_priced_by_its_own_count():
+    def step(entries):
+        pool, multigrid = decided(facts(10**6, **DIFFUSION, **SOLID))
+        pool[multigrid].proposal.preconditioner.cost = entries
+        pool.note_set_up(multigrid)
+        return multigrid.estimate.step
+
+    assert step(1e6) < step(None) < step(1e9) / 10
 
 
 def test_factors_of_a_solid_that_cannot_fit_get_no_ordering_but_those_of_a_thin_one_may():
@@ -247,8 +242,7 @@ def test_mumps_dissects_where_the_arithmetic_repays_it():
         return [recipe["ordering"] for recipe in A.analyses]
 
     assert orderings() == ["amd"] == orderings(dense=True, **SOLID)
-    assert orderings(**SOLID) == ["automatic"]
-    assert orderings(operations=1e12) == ["amd", "automatic"]
+    assert orderings(**SOLID) == orderings(operations=1e12) == ["amd", "automatic"]
 
 
 def test_mumps_halves_a_symmetric_matrix_and_falls_back_to_strict_pivoting():

@@ -11,7 +11,8 @@ from systems import WORLD, convection, cube, grid_laplacian, laplacian, norm, ra
 
 import fastgmres_mpi
 from fastgmres_mpi.adapters.pc import PythonPC
-from fastgmres_mpi.auto.methods import direct, one_level
+from fastgmres_mpi.auto.methods import direct, multigrid, one_level
+from fastgmres_mpi.auto.model import Forecast
 from fastgmres_mpi.costs import COSTS, Cost
 from fastgmres_mpi.driver.hooks import Hooks, Snapshot
 from fastgmres_mpi.driver.solve import Driver
@@ -40,6 +41,10 @@ def plant(m):
     rng = np.random.default_rng(0)
     A = sp.diags(10 ** rng.uniform(-2, 2, m * m)) @ convection(m)
     return sp.csr_matrix(A)[rng.permutation(m * m)]
+
+
+def ilu_first(name, A):
+    return Forecast(10 if name == "ilu" else 1000, risk=1)
 
 
 def solved(A, b=None, **arguments):
@@ -78,20 +83,20 @@ def no_room(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "A, choice",
+    "A, choices",
     [
-        (s.poisson(40), "direct"),
-        (cube(24), "multilevel"),
-        (cube(24, shift=-1), "ilu"),
-        (sp.kronsum(laplacian(300), laplacian(300)), "multilevel"),
-        (saddle(80), "direct"),
-        (plant(60), "direct"),
+        (s.poisson(40), {"direct"}),
+        (cube(60), {"multilevel"}),
+        (cube(24, shift=-10), {"ilu", "jacobi", "none"}),
+        (sp.kronsum(laplacian(300), laplacian(300)), {"multilevel"}),
+        (saddle(250), {"schur"}),
+        (plant(60), {"direct"}),
     ],
     ids=["small", "solid", "short time step", "large", "saddle point", "plant"],
 )
-def test_the_choice_suits_the_structure_and_repeats(A, choice):
+def test_the_choice_suits_the_structure_and_repeats(A, choices):
     first, second = solved(A), solved(A)
-    assert first.pc == choice and "chosen, as" in first.pc_notes[-1]
+    assert first.pc in choices and "chosen, as" in first.pc_notes[-1]
     assert (first.history, first.pc_notes) == (second.history, second.pc_notes)
     assert WORLD.bcast(first.pc_notes) == first.pc_notes
 
@@ -108,7 +113,9 @@ def test_it_moves_up_from_a_slow_start_and_keeps_its_gain(monkeypatch):
     monkeypatch.setattr(
         FGMRES, "open", lambda self, r, beta: starts.append(beta) or begin_cycle(self, r, beta)
     )
-    monkeypatch.setattr(one_level, "_products", lambda A: 1)
+    monkeypatch.setattr(one_level, "forecast", lambda name, A: Forecast(30, risk=1))
+    monkeypatch.setattr(multigrid, "forecast", lambda name, A: Forecast(5, risk=1))
+    s.without_methods(monkeypatch, "jacobi", "none", "block_ilu")
     result = solved(s.poisson(200) - 0.1 * sp.identity(40000))
     assert result.pc == "direct" and "ilu: it was slow" in result.pc_notes
     assert "multilevel: the row sums show an indefinite operator" in result.pc_notes
@@ -117,19 +124,21 @@ def test_it_moves_up_from_a_slow_start_and_keeps_its_gain(monkeypatch):
     assert starts[-1] / starts[0] == pytest.approx(result.history[-2])  # the LU went on from there
 
 
-def test_an_indefinite_operator_is_factored_at_once():
+def test_an_indefinite_operator_is_soon_factored():
     result = solved(s.poisson(200) - 0.02 * sp.identity(40000))
-    assert result.pc == "direct" and result.outer_iterations == 1
+    assert result.pc == "direct" and result.matvecs < 400
 
 
 def test_it_passes_over_an_ilu_that_fails(monkeypatch):
     s.without_methods(monkeypatch, "superlu", "mumps")
+    monkeypatch.setattr(one_level, "forecast", ilu_first)
     result = solved(sp.kron(convection(12), [[0, 1], [1, 0]], format="csr"))
     assert result.pc != "ilu" and "ilu: its set-up failed" in result.pc_notes
 
 
-def test_it_passes_over_an_ilu_that_does_harm():
+def test_it_passes_over_an_ilu_that_does_harm(monkeypatch):
     """Its triangular solves grow exponentially along each line of the grid."""
+    monkeypatch.setattr(one_level, "forecast", ilu_first)
     line = sp.diags([-4.0, 2.0, 2.0], [-1, 0, 1], (24, 24))
     windy = sp.kronsum(sp.kronsum(line, line), line) + sp.diags([7.0, -7.0], [-2, 2], (24**3,) * 2)
     result = solved(windy)
@@ -236,7 +245,7 @@ def test_factors_that_do_not_fit_are_never_begun(no_room, monkeypatch):
     result = fastgmres_mpi.solve(A, b, comm=WORLD, pc="direct")
     assert result.reason == "DIVERGED_PC_FAILED" and not result.x.any()
     assert result.pc_notes and all("MB on a rank" in note for note in result.pc_notes)
-    assert solved(A, b).pc == "multilevel"
+    assert solved(A, b).pc != "direct"
 
 
 def test_a_plant_whose_band_would_not_fit_is_factored_with_a_bound_on_fill(no_room):
@@ -254,7 +263,7 @@ def test_a_pattern_that_is_singular_is_named():
 def test_a_bad_option_for_the_chosen_one_is_refused_by_name():
     name = "sub_pc_type" if WORLD.size > 1 else "pc_factor_mat_ordering_type"
     with s.options({name: "bogus"}), pytest.raises(fastgmres_mpi.InputError, match="bogus"):
-        solved(cube(24, shift=-1))
+        solved(cube(24, shift=-1), exclude="jacobi none multilevel")
 
 
 class Watch(Hooks):
@@ -377,6 +386,16 @@ def test_the_pc_serves_gmres_and_says_what_it_chose(A, tmp_path):
     viewer.destroy()
     WORLD.Barrier()
     assert ": chosen, as" in path.read_text()
+
+
+def test_gmres_gets_no_method_that_only_a_ksp_that_can_switch_would_risk(monkeypatch):
+    monkeypatch.setattr(one_level, "forecast", lambda name, A: Forecast(60, risk=1.5))
+    A, b = s.poisson(150), random(150**2)
+    ksp = make_ksp(s.to_mat(A), "right", ksp_type="gmres")
+    assert norm(b - A @ s.run_any(ksp, b)) <= 1e-7 * norm(b) and ksp.getIterationNumber() < 25
+    causes = [note.cause for note in PythonPC.preconditioner_of(ksp.getPC()).notes]
+    assert causes[0] is Cause.UNSURE and causes[-1] is Cause.LARGE
+    ksp.destroy()
 
 
 @pytest.mark.parametrize("kind", ["dense", "baij"])

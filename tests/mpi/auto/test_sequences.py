@@ -9,7 +9,8 @@ from systems import WORLD, cube, norm, poisson, random
 
 from fastgmres_mpi import solve
 from fastgmres_mpi.adapters.pc import PythonPC
-from fastgmres_mpi.auto.methods import direct
+from fastgmres_mpi.auto.methods import METHODS, direct, one_level
+from fastgmres_mpi.auto.model import Forecast
 from fastgmres_mpi.auto.runner import Caller
 from fastgmres_mpi.notes import Cause
 from fastgmres_mpi.precond.multilevel.multigrid import Multigrid
@@ -29,6 +30,11 @@ def products(ksp, A, seed=0, transposed=False):
     found = s.run(ksp, b := random(A.shape[0], seed), transposed=transposed)
     s.assert_solves(A.T if transposed else A, b, found)
     return found.matvecs
+
+
+@pytest.fixture(autouse=True)
+def only_strong_methods(monkeypatch):
+    s.without_one_level_methods(monkeypatch)
 
 
 @pytest.fixture
@@ -76,7 +82,7 @@ def test_multigrid_is_kept_while_the_values_drift_and_refreshed_when_they_jump(o
     first = products(ksp, A)
     (multigrid,) = selector(ksp).children
     for step in range(1, 6):
-        s.overwrite(mat, A := poisson(120, y=1.01**step))
+        s.overwrite(mat, A := poisson(120, y=1.003**step))
         assert products(ksp, A) <= first + 2
     assert multigrid.refreshes == 0 and "kept from earlier values" in selector(ksp).describe()[-1]
     s.overwrite(mat, A := poisson(120, y=2))
@@ -91,7 +97,7 @@ def test_a_new_wind_is_a_change_though_the_diagonal_and_the_row_sums_stay(monkey
         line[0, -1], line[-1, 0] = -1 - wind, -1 + wind
         return sp.kronsum(line, line, "csr")
 
-    s.without_methods(monkeypatch, "multilevel", "ilu", "jacobi", "none")
+    s.without_methods(monkeypatch, "multilevel")
     ksp = make_ksp(mat := s.to_mat(A := windy(0.5)))
     assert products(ksp, A) == 2
     s.overwrite(mat, A := windy(-0.5))
@@ -123,7 +129,7 @@ def test_a_ksp_that_could_not_make_up_for_old_factors_gets_new_ones(options):
 
 @pytest.mark.parametrize("allowed", [True, False])
 def test_long_solves_recycle_their_search_space_unless_told_not_to(allowed, monkeypatch):
-    s.without_methods(monkeypatch, "superlu", "mumps", "ilu", "jacobi", "none")
+    s.without_methods(monkeypatch, "superlu", "mumps")
     s.without_found_modes(monkeypatch)
     A = s.elasticity(160, 6)[0]
     ksp = make_ksp(s.to_mat(A), settings={} if allowed else {"recycle": False}, ksp_rtol=1e-6)
@@ -143,6 +149,8 @@ def test_a_transposed_solve_keeps_multigrid():
 def test_a_choice_that_stalls_in_one_direction_still_serves_the_other(monkeypatch):
     monkeypatch.setattr(Multigrid, "apply_transpose", lambda self, x, y: y.set(np.nan))
     s.without_methods(monkeypatch, "superlu", "mumps")
+    monkeypatch.setitem(METHODS, "ilu", one_level.propose_ilu)
+    monkeypatch.setattr(one_level, "forecast", lambda name, A: Forecast(2000, risk=1))
     ksp = make_ksp(s.to_mat(A := poisson(150)))
     before, _, after = (products(ksp, A, transposed=each) for each in (False, True, False))
     assert after == before

@@ -90,7 +90,7 @@ def test_an_error_that_rounding_keeps_large_is_told():
 def test_a_b_that_is_just_outside_the_range_does_not_stall_the_solve():
     A, b = s.grid_laplacian(90), random(8100)
     b = b - b.mean() + 3e-7 * norm(b) / 90
-    result = solve(A, b, comm=WORLD)
+    result = solve(A, b, exclude="ilu jacobi none direct", comm=WORLD)
     assert result.converged and norm(b - A @ result.x) <= 1e-6 * norm(b)
     assert result.matvecs < 40 and len(result.pc_notes) == 1
 

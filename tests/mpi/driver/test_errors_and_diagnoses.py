@@ -124,7 +124,7 @@ def test_a_transposed_solve_names_the_row_of_a_itself(pc):
 @pytest.mark.parametrize("transposed", [False, True])
 def test_a_forgotten_boundary_condition_is_named_at_once(transposed):
     A, b = s.grid_laplacian(100), random(10000) + 0.1
-    with Solver(A, comm=WORLD) as solver:
+    with Solver(A, exclude="ilu jacobi", comm=WORLD) as solver:
         result = solver.solve(b, transpose=transposed)
         assert solver.solve(b - b.mean()).converged
     assert result.reason == "DIVERGED_BREAKDOWN" and result.matvecs < 50
@@ -178,7 +178,7 @@ def test_a_tolerance_below_rounding_ends_the_solve_without_another_preconditione
     links = sp.coo_matrix(sp.triu(K := s.cube(28), 1))
     links.data *= np.where(inside[links.row] & inside[links.col], 1e6, 1)
     A = links + links.T + sp.diags((K - links - links.T) @ np.ones(28**3))
-    result = solve(A, np.ones(28**3), rtol=1e-11, comm=WORLD)
+    result = solve(A, np.ones(28**3), rtol=1e-11, exclude="ilu jacobi", comm=WORLD)
     assert not result.converged and len(result.pc_notes) == 1 and result.matvecs < 150
     assert "rounding" in result.diagnosis and "backward error" in result.diagnosis
 

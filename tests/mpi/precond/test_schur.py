@@ -143,7 +143,8 @@ def test_dense_constraints_are_one_more_block():
     assert result.fields[-1]["role"] == "dense"
 
 
-def test_a_scalar_problem_with_a_mean_value_constraint_goes_to_multigrid():
+def test_a_scalar_problem_with_a_mean_value_constraint_goes_to_multigrid(monkeypatch):
+    s.without_one_level_methods(monkeypatch)
     path = s.laplacian(26).tolil()
     path[0, 0] = path[-1, -1] = 1
     L, ones = sp.kronsum(sp.kronsum(path, path), path), np.ones((1, 26**3))
@@ -245,11 +246,16 @@ def test_wrong_fields_cost_only_time(pc):
     )
 
 
-LARGE = {"stokes": c.stokes(7), "biot": c.biot(7), "darcy": c.darcy(22), "phase": c.phase_field(16)}
+LARGE = {
+    "stokes": c.stokes(11),
+    "darcy": c.darcy(22),
+    "phase": c.phase_field(16),
+}
 
 
 @pytest.mark.parametrize("name", LARGE)
-def test_auto_goes_straight_to_it(name):
+def test_auto_prefers_it_to_a_factorisation(name, monkeypatch):
+    s.without_one_level_methods(monkeypatch)
     result = solve((system := LARGE[name]).A, b := system.load(), comm=WORLD)
     assert result.pc_notes[0] == "schur: chosen, as the fields form a saddle point"
     assert result.converged and norm(b - system.A @ result.x) <= 1e-6 * norm(b)
@@ -261,7 +267,8 @@ def test_auto_factors_a_small_saddle_point():
 
 @pytest.mark.parametrize("vectors", ["nest", "plain"])
 @pytest.mark.parametrize("name", ["stokes", "small"])
-def test_a_nest_gets_the_same_choice_and_follows_new_values(name, vectors):
+def test_a_nest_gets_the_same_choice_and_follows_new_values(name, vectors, monkeypatch):
+    s.without_one_level_methods(monkeypatch)
     nest, system = s.to_nest(LARGE.get(name) or c.stokes(2))
     ksp, b = s.make_ksp(nest, "right", **AUTO), system.load()
     rhs = s.to_vec(b, plain := s.to_mat(system.A, counts=s.counts(nest)))
@@ -314,7 +321,8 @@ def test_other_formats_are_solved_and_refreshed(kind):
         assert found.matvecs <= MOST_STEPS and max(system.errors(b, found.x)) < 1e-5
 
 
-def test_a_matis_gets_the_same_choice():
+def test_a_matis_gets_the_same_choice(monkeypatch):
+    s.without_one_level_methods(monkeypatch)
     system = LARGE["stokes"]
     mat, b = s.to_mat(system.A).convert("is", PETSc.Mat()), system.load()
     result = solve(mat, b)

@@ -199,7 +199,9 @@ def refusal(ksp, n):
 
 
 @pytest.mark.parametrize("pc", ["Schur", "Auto"])
-def test_minres_refuses_presb(pc):
+def test_minres_refuses_presb(pc, monkeypatch):
+    s.without_one_level_methods(monkeypatch)
+    s.without_methods(monkeypatch, "multilevel", "superlu", "mumps")
     A, named = c.control(16).A, {"pc_python_type": f"fastgmres_mpi.{pc}"}
     ksp = s.make_ksp(s.to_mat(A), "left", "python", ksp_type="minres", **named)
     assert re.match("minres needs a symmetric .* and PRESB is not", refusal(ksp, A.shape[0]))

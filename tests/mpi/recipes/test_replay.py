@@ -71,7 +71,8 @@ def test_a_named_preconditioner_has_a_recipe_too(pc):
 
 
 @pytest.mark.parametrize("pc", ["ilu", "auto"])
-def test_the_options_that_a_pc_has_read_go_into_its_recipe(pc):
+def test_the_options_that_a_pc_has_read_go_into_its_recipe(pc, monkeypatch):
+    s.without_methods(monkeypatch, "jacobi", "none", "multilevel")
     A, name = cube(24, shift=-1), "sub_" * (WORLD.size > 1) + "pc_factor_levels"
     with s.options({name: 2, "pc_hypre_type": "boomeramg"}):
         first = solved(A, pc=pc)
@@ -81,6 +82,7 @@ def test_the_options_that_a_pc_has_read_go_into_its_recipe(pc):
 
 
 def test_the_renumbering_is_part_of_the_recipe(monkeypatch):
+    s.without_one_level_methods(monkeypatch)
     monkeypatch.setattr(policy, "_LEAST_ROWS", (0, 1000))
     A = s.shuffled(s.poisson(150))
     first, recipe = solved(A), {"version": 1, "type": "reordered", "solver": {"type": "multilevel"}}
@@ -221,9 +223,9 @@ def test_the_trials_say_what_became_of_each_candidate():
 @pytest.mark.parametrize(
     "exclude, choices",
     [
-        ("direct", {"multilevel", "ilu"}),
-        (["direct", "multilevel"], {"ilu"}),
-        ("superlu, mumps,multilevel ilu", {"jacobi"}),
+        ("direct", {"multilevel", "ilu", "jacobi", "none"}),
+        (["direct", "multilevel", "jacobi", "none"], {"ilu"}),
+        ("superlu, mumps,multilevel ilu none", {"jacobi"}),
     ],
 )
 def test_methods_can_be_excluded(exclude, choices):
@@ -261,7 +263,8 @@ def test_a_misspelt_option_is_refused():
         solved(s.convection(10))
 
 
-def test_the_monitor_prints_a_line_for_each_solve(capfd):
+def test_the_monitor_prints_a_line_for_each_solve(capfd, monkeypatch):
+    s.without_one_level_methods(monkeypatch)
     A, b = s.poisson(120), random(14400)
     option = {"pc_fastgmres_monitor": None}
     with s.options(option), Solver(A, comm=WORLD, estimate_error=True) as solver:

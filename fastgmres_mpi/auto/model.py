@@ -1,0 +1,57 @@
+"""Forecasts a method's steps and its chance of failing, by two linear models of a few features.
+
+`apps/benchmark/choose.py fit` finds the coefficients from the records of other programs' systems.
+"""
+
+import math
+from typing import NamedTuple
+
+from ..facts.record import Facts
+from ..machine.alike import log, power
+from . import coefficients
+
+# No method is so sure, or so hopeless, on a matrix that the records may not resemble.
+_LOG_ODDS = -4.0, 3.0
+_LEAST_STEPS = 5
+# Below this asymmetry, the entries are symmetric in size but for those of a few boundary rows.
+_SYMMETRIC = 0.01
+# It takes a dozen products to tell a plane from a solid. That changes the choice only where the
+# entries off the diagonal outweigh it, by this logarithm, and there a solve is long anyway.
+_UNLIKE_M_MATRIX = 0.1
+
+
+class Forecast(NamedTuple):
+    steps: float
+    """The products for six digits, if it does not fail."""
+    risk: float
+    """The expected trials for one success: 1 / (1 - p), where p is the chance of failing."""
+
+
+def features(A: Facts) -> dict[str, float]:
+    return {
+        "constant": 1,
+        "log_rows": log(max(A.n, 1)),
+        "log_row_length": log(max(A.nnz / max(A.n, 1), 1)),
+        "zeros": A.zeros / max(A.n, 1),
+        "symmetric_saddle": A.zeros > 0 and A.statistics.asymmetry < _SYMMETRIC,
+        "plane": A.statistics.off_diagonal > _UNLIKE_M_MATRIX and not A.solid,
+        "coupled": A.may_be_coupled,
+        "indefinite": A.indefinite,
+        "mixed_type": A.mixed_type,
+        "dominance": math.sqrt(max(-A.statistics.off_diagonal, 0)),
+        **A.statistics._asdict(),
+    }
+
+
+def forecast(method: str, A: Facts) -> Forecast:
+    values, column = features(A), coefficients.METHODS.index(method)
+    log_steps, log_odds = (
+        sum(row[column] * values[name] for name, row in table.items())
+        for table in (coefficients.LOG_STEPS, coefficients.LOG_ODDS_OF_FAILURE)
+    )
+    log_odds = min(max(log_odds, _LOG_ODDS[0]), _LOG_ODDS[1])
+    return Forecast(max(_exp(log_steps), _LEAST_STEPS), 1 + _exp(log_odds))
+
+
+def _exp(x: float) -> float:
+    return power(math.e, x) if x > 0 else power(1 / math.e, -x)
