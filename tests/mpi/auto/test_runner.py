@@ -125,8 +125,8 @@ def test_it_moves_up_from_a_slow_start_and_keeps_its_gain(monkeypatch):
 
 
 def test_an_indefinite_operator_is_soon_factored():
-    result = solved(s.poisson(200) - 0.02 * sp.identity(40000))
-    assert result.pc == "direct" and result.matvecs < 400
+    result = solved(A := s.poisson(200) - 0.02 * sp.identity(40000))
+    assert result.pc == "direct" and result.matvecs < solved(A, pc="ilu").matvecs / 2
 
 
 def test_it_passes_over_an_ilu_that_fails(monkeypatch):
