@@ -213,7 +213,7 @@ def without_found_modes(monkeypatch):
     """Multigrid is then slow on a solid that has no hint."""
     from fastgmres_mpi.precond.multilevel import rigid
 
-    monkeypatch.setattr(rigid, "displacements", lambda facts: None)
+    monkeypatch.setattr(rigid, "displacements", lambda *arguments: None)
 
 
 def own(settings):

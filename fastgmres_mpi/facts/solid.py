@@ -19,10 +19,11 @@ _ANNULLED = 1e-4
 # Fewer than this share of the rows of each component do not, as they lie beside a support.
 _HELD_ROWS = 0.5
 # A body is held all round if those rows would make so many layers of a cube of its size.
-_ENCLOSED = 5
+# It is slender, or floats, if they would make less than one.
+_ENCLOSED, _SLENDER = 5, 1
 
 
-def displacements(facts: Facts) -> VectorField | None:
+def displacements(facts: Facts, only_slender: bool = False) -> VectorField | None:
     """Return the field, if the matrix is that of a solid which has room to rotate."""
     if facts.block_size == 1 and like_sign_share(facts.P) < _OF_LIKE_SIGN:
         return None
@@ -34,7 +35,8 @@ def displacements(facts: Facts) -> VectorField | None:
     everywhere = np.ones(len(field.nodes), bool)
     held = _held_share(facts, everywhere, field.components, field.size)
     layers = held * power(field.total, 1 / field.size)
-    return field if held < _HELD_ROWS and layers < _ENCLOSED else None
+    is_free = held < _HELD_ROWS and layers < (_SLENDER if only_slender else _ENCLOSED)
+    return field if is_free else None
 
 
 def annuls_translations(facts: Facts, field: NDArray, components: NDArray, count: int) -> bool:

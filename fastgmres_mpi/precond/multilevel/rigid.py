@@ -21,11 +21,11 @@ from ..memory import need_for
 _PEAK_BYTES = 55, 500
 
 
-def seek_rigid_body_modes(facts: Facts) -> None:
+def seek_rigid_body_modes(facts: Facts, only_slender: bool = False) -> None:
     """Give them to the facts of a solid that has no near-null space. It is done once."""
     if facts.has_sought_modes or facts.modes or facts.P.getNearNullSpace():
         return
-    field = displacements(facts)
+    field = displacements(facts, only_slender)
     try:
         facts.adopt(field and (_from_petsc(facts) or _from_matrix(facts, field)))
     except Unfit:  # there is no room, or the traces of its blocks are no diffusion matrix

@@ -31,7 +31,8 @@ def solvers_for(facts: Facts, needs_multigrid: bool, is_bordered: bool) -> Itera
     if not needs_multigrid:
         yield Relaxation
         return
-    seek_rigid_body_modes(facts)
+    # On a stout body the other block sets the number of steps, and the search would not pay.
+    seek_rigid_body_modes(facts, only_slender=True)
     if facts.modes:
         yield partial(Shifted, _SHIFT, Multigrid) if is_bordered else Multigrid
         return

@@ -13,6 +13,7 @@ from systems import WORLD, norm
 from fastgmres_mpi import InputError, solve
 from fastgmres_mpi.adapters.pc import PythonPC
 from fastgmres_mpi.petsc.vectors import local
+from fastgmres_mpi.precond.multilevel import rigid
 from fastgmres_mpi.precond.multilevel.multigrid import Multigrid
 
 SCHUR = {"pc": "python", "pc_python_type": "fastgmres_mpi.Schur"}
@@ -259,6 +260,11 @@ def test_auto_prefers_it_to_a_factorisation(name, monkeypatch):
     result = solve((system := LARGE[name]).A, b := system.load(), comm=WORLD)
     assert result.pc_notes[0] == "schur: chosen, as the fields form a saddle point"
     assert result.converged and norm(b - system.A @ result.x) <= 1e-6 * norm(b)
+
+
+def test_a_stout_poroelastic_body_gets_no_search_for_its_points(monkeypatch):
+    monkeypatch.setattr(rigid, "points_of_rows", lambda *_: pytest.fail("they were sought"))
+    assert_solved(c.biot(6))
 
 
 def test_auto_factors_a_small_saddle_point():
