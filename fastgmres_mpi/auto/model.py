@@ -13,6 +13,11 @@ from . import coefficients
 # No method is so sure, or so hopeless, on a matrix that the records may not resemble.
 _LOG_ODDS = -4.0, 3.0
 _LEAST_STEPS = 5
+# On diffusion, a one-level method is forecast at least so many steps for each root of the rows. The
+# fit is up to ten times too low in the plane, and has not seen ILU's small blocks on many ranks.
+_FOR_EACH_ROOT = {"ilu": 2, "block_ilu": 2, "jacobi": 5, "none": 5}
+# Diffusion has its row sums, its entries off the diagonal and its one-sidedness below these.
+_BALANCED, _NEAR_M_MATRIX, _LITTLE_FLOW = -6, 0.5, 0.15
 # Below this asymmetry, the entries are symmetric in size but for those of a few boundary rows.
 _SYMMETRIC = 0.01
 # It takes a dozen products to tell a plane from a solid. That changes the choice only where the
@@ -50,7 +55,14 @@ def forecast(method: str, A: Facts) -> Forecast:
         for table in (coefficients.LOG_STEPS, coefficients.LOG_ODDS_OF_FAILURE)
     )
     log_odds = min(max(log_odds, _LOG_ODDS[0]), _LOG_ODDS[1])
-    return Forecast(max(_exp(log_steps), _LEAST_STEPS), 1 + _exp(log_odds))
+    return Forecast(max(_exp(log_steps), _least_steps(method, A)), 1 + _exp(log_odds))
+
+
+def _least_steps(method: str, A: Facts) -> float:
+    found = A.statistics
+    is_balanced = found.row_sum < _BALANCED and found.off_diagonal < _NEAR_M_MATRIX
+    is_diffusion = is_balanced and found.one_sided < _LITTLE_FLOW
+    return max(is_diffusion * _FOR_EACH_ROOT.get(method, 0) * math.sqrt(A.n), _LEAST_STEPS)
 
 
 def _exp(x: float) -> float:

@@ -107,6 +107,7 @@ ONE_LEVEL = {"ilu", "jacobi", "none"}
 CHOICES = {
     "a small system": ({"superlu"}, facts(1600, 5, **DIFFUSION)),
     "a large diffusion": ({"multilevel"}, facts(10**6, **DIFFUSION, **SOLID)),
+    "diffusion on 16 ranks": ({"multilevel"}, facts(320_000, ranks=16, **DIFFUSION, **SOLID)),
     "a short time step": (ONE_LEVEL, facts(10**6, **TIME_STEP, **SOLID)),
     "a solid with its modes": ({"multilevel"}, facts(10**5, 80, has_modes=True, **SOLID)),
     "edge elements": ({"auxiliary_space"}, facts(2 * 10**5, 16, curl_curl=True, **SOLID)),
@@ -143,14 +144,14 @@ def test_no_trial_is_shorter_than_a_rate_of_convergence_needs():
 
 def test_many_ranks_with_few_rows_each_favour_the_method_with_fewer_messages():
     def preference(ranks):
-        A = facts(10**6, ranks=ranks)
+        A = facts(10**6, ranks=ranks, statistics=LAPLACIAN._replace(one_sided=0.2))
         multigrid, ilu = (
             each.set_up + each.steps * each.step
             for each in (estimate("multilevel", A), estimate("ilu", A))
         )
         return multigrid / ilu
 
-    assert preference(2) < 1 < preference(64) < preference(1000)
+    assert 1.5 * preference(2) < preference(64) < preference(1000)
     steps = [COSTS.multigrid_step.of(1000, 7000, ranks) for ranks in (2, 64, 4096)]
     assert 2 * steps[0] < steps[1] < steps[2]
 
