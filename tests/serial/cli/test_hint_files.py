@@ -85,6 +85,7 @@ def test_an_output_may_not_replace_a_hint():
 
 def test_a_stopped_solve_resumes_with_the_block_preconditioner():
     words = "solve", "stokes:20", "--checkpoint", "saved", "--json", "r.json"
+    words += "-pc_fastgmres_exclude", "ilu,block_ilu,jacobi,none"
     assert fastgmres(*words, "-ksp_max_it", 12, ranks=2).returncode == 1
     left = read_report("r.json")["relative_residual"]
     assert fastgmres(*words, ranks=3).returncode == 0

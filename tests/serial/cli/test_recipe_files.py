@@ -15,7 +15,8 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_a_report_from_two_ranks_is_replayed_on_three():
-    assert fastgmres("solve", "stokes:16", "--json", "first.json", ranks=2).returncode == 0
+    words = "--json", "first.json", "-pc_fastgmres_exclude", "ilu,block_ilu,jacobi,none,direct"
+    assert fastgmres("solve", "stokes:16", *words, ranks=2).returncode == 0
     first = read_report("first.json")
     assert first["recipe"]["type"] == "schur" and len(first["trials"]) > 5
     Path("recipe.json").write_text(json.dumps(first["recipe"], indent=2))
