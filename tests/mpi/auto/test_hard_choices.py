@@ -95,8 +95,8 @@ def test_a_slightly_indefinite_laplacian_costs_little_more_than_with_ilu(matrice
 def test_no_trial_on_a_network_costs_more_than_its_factorisation(name, size, matrices):
     result = solved(matrices.physics.SYSTEMS[name](size))
     left = {each["name"]: each["products"] for each in result.trials if each["outcome"] == "left"}
-    # Either factorisation takes as long as 40 multilevel steps with their set-up, or 800 others.
-    assert sum(count * (20 if name == "schur" else 1) for name, count in left.items()) < 800
+    # In the records, a factorisation takes as long as these products with their set-up.
+    assert len(left) <= 2 and left.pop("schur", 0) < 80 and sum(left.values()) < 700
 
 
 def test_a_long_step_of_compressible_flow_gets_ilu_on_its_blocks(matrices, factorisations):
