@@ -83,6 +83,9 @@ class Driver:
             raise
 
     def destroy(self) -> None:
+        # A reference cycle may keep the PC alive on some ranks only, and freeing it is collective.
+        if self._ksp.handle:
+            self._ksp.getPC().reset()
         self._ksp.destroy()
         self._assembled.free()
         self.operator.destroy()
