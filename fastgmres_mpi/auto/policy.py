@@ -32,7 +32,7 @@ _UNSUITED = 10
 _FEW_STEPS = 15
 # If a method takes f times the steps that were forecast, an untried one of the same kind is taken
 # to cost f to this power times as much. The records show no such link between the kinds.
-_ALIKE = 0.5
+_EVIDENCE_POWER = 0.5
 # A confirmation of singularity is worth this many times the cost of the first verdict.
 _CONFIRMATION = 30
 
@@ -111,7 +111,7 @@ def evidence(history: History, rival: Candidate, progress: Progress) -> float:
         return 1
     steps = progress.spent + min(progress.to_go, HOPELESS * progress.spent)
     slowness = max(steps / current.estimate.steps, 1)
-    return power(slowness, _ALIKE)
+    return power(slowness, _EVIDENCE_POWER)
 
 
 def first_evidence(name: str, earlier_choices: tuple[str, ...]) -> float:
