@@ -65,6 +65,12 @@ OPTIONS = {
     "batch": Option(int, None, "Inner steps for each reduction", least=1),
     "seed": Option(int, 0, "Seed of the sketch", most=2**63 - 1),
     "pack": Option(bool, True, "Let inner solves use a single-precision copy of the operator"),
+    "products": Option(
+        str,
+        "auto",
+        "Cost of a product; auto is expensive for a shell",
+        ("auto", "cheap", "expensive"),
+    ),
     "max_vectors": Option(int, None, "Cap on full-length storage", least=LEAST_VECTORS),
     "recycle": Option(bool, False, "Keep the deflation space for the next solve"),
     "nest": Option(int, 1, "FGMRES loops, one inside another", least=1, most=4),

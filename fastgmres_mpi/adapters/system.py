@@ -28,6 +28,7 @@ _BLAS_PHASES = {"Deflate"} if native.compiled else {"Deflate", "Orthog"}
 # Entries a row, assumed of a shell matrix; and how many times as many a solver reads.
 _STENCIL, _EXPENSIVE = 7, 10
 _EXPENSIVE_MATS = "mffd", "schurcomplement"
+_MATRIX_FREE = "shell", "python", *_EXPENSIVE_MATS
 
 
 @contextmanager
@@ -203,6 +204,7 @@ class PetscSystem:
         in_A, in_pc, unknown, unlike = self._reducer.totals(*local)
         unknown = unknown or A.getType() in _EXPENSIVE_MATS
         self.expensive = bool(unknown or self.strong)
+        self.matrix_free = A.getType() in _MATRIX_FREE
         self.entries = ((_EXPENSIVE if unknown else 1) * in_A + in_pc) / self._reducer.comm.size
         self.preconditioned = pc.getType() != "none"
         self.on_left = bool(sides.left and not sides.right)

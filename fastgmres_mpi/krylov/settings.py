@@ -19,6 +19,7 @@ class Settings:
     """None adapts."""
     seed: int
     pack: bool
+    products: str
     max_vectors: int
     recycle: bool
     nest: int

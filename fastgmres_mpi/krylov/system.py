@@ -45,6 +45,8 @@ class System(Protocol):
     """About how many matrix entries L A R reads on a rank."""
     expensive: bool
     """Whether L A R is itself a solver or a user's model. `entries` may then be a guess."""
+    matrix_free: bool
+    """Whether a product with A runs the user's own code."""
     strong: bool
     """Whether the preconditioner is known to finish most solves in a few dozen applications."""
     pc_inverts: bool

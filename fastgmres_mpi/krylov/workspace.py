@@ -15,7 +15,7 @@ from .method.strategy import Strategy
 from .observer import Observer
 from .policy import budget
 from .policy.adaptive import Adaptive
-from .policy.fgmres_phase import LONGEST_RUN, Experience, FGMRESPhase
+from .policy.fgmres_phase import LONGEST_CYCLE, LONGEST_RUN, Experience, FGMRESPhase
 from .progress import Progress
 from .records import Ending
 from .settings import Settings
@@ -95,7 +95,15 @@ class Workspace:
             self.phase = FGMRESPhase(
                 system, self.reducer, self.iterates, strategy, self._experience, observer
             )
+            self.phase.saves_products = self._saves_products
         system.let_vary(bool(self.phase))
+
+    @property
+    def _saves_products(self) -> bool:
+        """Inner solves take more products than FGMRES iterations, if those have a whole cycle."""
+        cost = self._settings.products
+        are_expensive = self.system.matrix_free if cost == "auto" else cost == "expensive"
+        return are_expensive and self.space.most >= min(LONGEST_CYCLE, self.system.size)
 
     def step(self, tol: float) -> Advance:
         method = self.iterates.method

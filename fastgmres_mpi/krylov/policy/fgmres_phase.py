@@ -15,7 +15,10 @@ from .adaptive import Adaptive
 from .sketching import NONLINEAR, PROBE, Action, Facts
 
 # Iterations: between looks at the requests to stop and save, in one outer step, and in one cycle.
-_BATCH, LONGEST_RUN, _LONGEST_CYCLE = 16, 100, 200
+_BATCH, LONGEST_RUN, LONGEST_CYCLE = 16, 100, 200
+# Once a cycle leaves this share of its residual, restarts waste more products than inner solves do.
+# That is judged after so many iterations, as deflation takes a few cycles to find its vectors.
+_USEFUL, _PATIENCE = 0.9, 1000
 
 
 @dataclass
@@ -49,13 +52,17 @@ class FGMRESPhase:
         ranks = reducer.comm.size
         self._costs = StepCosts(system.size / ranks, system.entries, system.preconditioned, ranks)
         self._taken = self._planned = 0
+        self.saves_products = False
+        """Whether products cost so much that no orthogonalisation outweighs them."""
         self.action = Action.ITERATE
         """The latest decision. Any other than this one ends the phase."""
 
     @property
     def full(self) -> bool:
-        """Where inner solves can't take over, restarts must bound the orthogonalisation."""
-        return self._space.m >= _LONGEST_CYCLE and (self._known.nonlinearity or 0) > NONLINEAR
+        """Where inner solves are not to take over, restarts must bound the orthogonalisation."""
+        is_nonlinear = (self._known.nonlinearity or 0) > NONLINEAR
+        saves = self.saves_products and self.action is Action.ITERATE
+        return self._space.m >= LONGEST_CYCLE and (is_nonlinear or saves)
 
     def goes_on(self, tol: float) -> bool:
         if self.action is Action.ITERATE and self._planned <= 0:
@@ -73,12 +80,15 @@ class FGMRESPhase:
             k, self._taken, self._planned = k + steps, self._taken + steps, self._planned - steps
             if space.hessenberg.residual <= tol:
                 stopped_by = "C3"
-            elif outcome is not Outcome.GREW or space.m == space.most:
+            elif outcome is not Outcome.GREW or space.m == space.most or self.full:
                 stopped_by = "C1"
             elif self._reducer.stop and k < self._longest:
                 stopped_by = "interrupt"
             elif not self.goes_on(tol) or k >= self._longest:
                 stopped_by = "C1"
+        if self.saves_products and self.full and self._taken >= _PATIENCE:
+            first = space.hessenberg.residuals.item(space.opened_at)
+            self.saves_products = space.hessenberg.residual < _USEFUL * first
         return outcome, InnerSolve(k, stopped_by, None)
 
     def end(self, progress: Progress, norm: float) -> None:
@@ -145,4 +155,5 @@ class FGMRESPhase:
             packing=self._strategy.packing_cost(to_go or 0),
             missed=known.missed,
             nonlinearity=known.nonlinearity,
+            saves_products=self.saves_products,
         )

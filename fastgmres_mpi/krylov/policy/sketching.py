@@ -55,6 +55,7 @@ class Facts(NamedTuple):
     """What a packed copy would have saved in the earlier solves with this operator."""
     nonlinearity: float | None = None
     """None until it has been measured."""
+    saves_products: bool = False
 
 
 def horizon(taken: int, to_go: float) -> float:
@@ -70,6 +71,8 @@ def decide(facts: Facts, costs: StepCosts) -> Action:
             return Action.REPORT_INSTABILITY
         if not proven:
             return Action.ITERATE
+    if facts.saves_products:
+        return Action.ITERATE
     iterating = costs.of_fgmres(to_go, facts.columns)
     saving = iterating - costs.of_inner_solves(to_go, packed=True)
     if facts.packing is not None and saving > 0 and saving + facts.missed > facts.packing:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from petsc4py import PETSc
-from systems import assert_solves, convection, make_ksp, random, run, slow, solve, to_mat
+from scipy.sparse.linalg import gmres
+from systems import assert_solves, convection, make_ksp, poisson, random, run, slow, solve, to_mat
 
 from fastgmres_mpi import native
 from fastgmres_mpi.adapters.options import resolve
@@ -42,11 +43,42 @@ def test_reductions_for_each_product(batch, low, high, matrix_free, comm):
     if matrix_free:
         mat = PETSc.Mat().createPython(mat.getSizes(), Shell(mat), comm=comm)
         mat.setUp()
-    ksp = make_ksp(mat, "right", settings={"batch": batch})
+    ksp = make_ksp(mat, "right", settings={"batch": batch, "products": "cheap"})
     solved = run(ksp, b := random(140**2))
     assert_solves(matrix, b, solved)
     assert low < ksp.getPythonContext().reductions / solved.matvecs < high
     ksp.destroy()
+
+
+def as_shell(matrix, comm):
+    mat = to_mat(matrix)
+    return PETSc.Mat().createPython(mat.getSizes(), Shell(mat), comm=comm).setUp()
+
+
+def solve_with(mat, b, **settings):
+    ksp = make_ksp(mat, "right", settings=settings)
+    solved = run(ksp, b)
+    ksp.destroy()
+    return solved
+
+
+def test_a_shell_takes_about_the_products_of_full_gmres(comm):
+    matrix = (poisson(40) - 0.1 * sp.identity(1600)).tocsr()
+    b, norms = random(1600), []
+    gmres(matrix, b, restart=1600, maxiter=1, callback=norms.append, callback_type="pr_norm")
+    shell = as_shell(matrix, comm)
+    default, cheap = solve_with(shell, b), solve_with(shell, b, products="cheap")
+    assert_solves(matrix, b, default)
+    assert len(norms) < default.matvecs < min(1.6 * len(norms), 0.7 * cheap.matvecs)
+    assert solve_with(to_mat(matrix), b, products="expensive").matvecs == default.matvecs
+
+
+@pytest.mark.parametrize("settings", [{}, {"max_vectors": 100}])
+def test_a_shell_turns_to_inner_solves_where_restarts_would_stall(settings, comm):
+    matrix = (poisson(60) - 1.1 * sp.identity(3600)).tocsr() if not settings else A
+    solved = solve_with(as_shell(matrix, comm), b := random(matrix.shape[0]), **settings)
+    assert_solves(matrix, b, solved)
+    assert solved.steps[-1].sketched
 
 
 @pytest.mark.parametrize("cap", [budget.LEAST_VECTORS, 17, 31, 150, 5000])
