@@ -1,6 +1,5 @@
 """The Python KSP: PETSc's hooks, and nothing numerical."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -50,7 +49,7 @@ class FastGMRES:
     @property
     def settings(self) -> dict[str, Any]:
         """The options in force. `max_vectors` is "auto" until a solve has chosen it."""
-        values = dataclasses.asdict(self._wanted)
+        values = dict(vars(self._wanted))
         if self._engine and not values["max_vectors"]:
             values["max_vectors"] = self._engine.settings.max_vectors
         return values | {name: values[name] or "auto" for name in ("batch", "max_vectors")}

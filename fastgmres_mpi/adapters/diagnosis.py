@@ -171,7 +171,7 @@ def _annuls(A: Residuals, v: NDArray) -> bool:
 
     Those may be in other units, so the whole product must be small too.
     """
-    product, sizes = A.terms(0 * v, v)
+    product, sizes, _ = A.terms(0 * v, v)
     row_sums = A.terms(0 * v, np.ones_like(v)).sizes
     in_each_row = A.reducer.everywhere(bool((np.abs(product) <= ZERO_SUM * row_sums).all()))
     return in_each_row and A.norm(product) <= ZERO_SUM * A.norm(sizes)

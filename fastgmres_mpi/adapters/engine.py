@@ -43,7 +43,7 @@ class Engine:
         self.diagnosis: str | None = None
         self.warnings: list[Note] = []
         self._known = Known()
-        self._idle = IdleSolves(self.reducer)
+        self.idle = IdleSolves(self.reducer)
         self._uncounted = self.reducer.count
         self._clean = True
         if not self.system.compiled:
@@ -75,7 +75,7 @@ class Engine:
         with compat.untrapped(), np.errstate(all="ignore"):
             self.ending = solve.run(x, may_recycle=given.get("recycle", True))
             self.diagnosis = solve.diagnosis(self.ending)
-            is_standstill = not solve.controls.auxiliary and self._idle.record(b, solve.was_idle)
+            is_standstill = not solve.controls.auxiliary and self.idle.record(b, solve.was_idle)
         self._clean = self.ending is not Ending.NOT_FINITE
         if is_standstill:
             self.warnings = [IdleSolves.note(ksp, by_driver=bool(solve.controls.check))]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..machine.reductions import Reducer
@@ -11,6 +11,7 @@ from ..petsc.vectors import local
 
 # So many solves in a row must have taken no step.
 _SEVERAL = 3
+_SAMPLES = 251
 
 
 class IdleSolves:
@@ -21,20 +22,24 @@ class IdleSolves:
 
     def __init__(self, reducer: Reducer) -> None:
         self._reducer = reducer
-        self._solved_for: float | None = None
+        self._solved_for: bytes | None = None
         self._count = 0
 
     def record(self, b: PETSc.Vec, was_idle: Callable[[], bool]) -> bool:
         """Collective. Return True once, after the solve that calls for a warning."""
         if self._count >= _SEVERAL:
             return False
-        fingerprint = _fingerprint(b)
+        entries = local(b) if b.getType() == "nest" else b.getArray(readonly=True)
         if not was_idle():
-            self._solved_for = fingerprint
-            self._count = 0
-        elif not self._reducer.everywhere(fingerprint == self._solved_for):
+            self.note_solved(entries)
+        elif not self._reducer.everywhere(_fingerprint(entries) == self._solved_for):
             self._count += 1
         return self._count == _SEVERAL
+
+    def note_solved(self, b: NDArray) -> None:
+        """A solve for these entries has taken a step."""
+        if self._count < _SEVERAL:
+            self._solved_for, self._count = _fingerprint(b), 0
 
     @staticmethod
     def note(ksp: PETSc.KSP, by_driver: bool) -> Note:
@@ -47,7 +52,6 @@ class IdleSolves:
         return Note(Cause.IDLE, (_SEVERAL, remedy))
 
 
-def _fingerprint(b: PETSc.Vec) -> float:
-    entries = local(b) if b.getType() == "nest" else b.getArray(readonly=True)
-    parts = entries.view(entries.real.dtype)
-    return float(np.einsum("i,i", parts, parts) + parts.sum())
+def _fingerprint(b: NDArray) -> bytes:
+    """A sample tells two right-hand sides apart, and their sum does so where they are sparse."""
+    return b[:: len(b) // _SAMPLES | 1].tobytes() + b.sum().tobytes()

@@ -4,18 +4,22 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..auto.advice import advice
+from ..auto.runner import Runner
 from ..errors import InputError, named_in_c
 from ..facts.record import Facts
 from ..fields.hints import Hints, require_on_all_ranks
 from ..machine.collectives import totals
 from ..notes import Cause, Note
-from ..petsc import compat, coordinates
+from ..petsc import compat, coordinates, vectors
+from ..petsc.algebra import Owner
 from ..petsc.events import events
 from ..petsc.rows import pattern_key
 from ..precond.base import Preconditioner, Unfit, Usage
+from ..precond.direct.base import MOST_COLUMNS
 from ..precond.memory import need_peak_of
 from .assembled import Assembled
 from .blas import reserve_buffer
@@ -138,6 +142,15 @@ class PythonPC:
         except Unfit as unfit:
             raise self._refusal(unfit) from None
 
+    def matApply(self, pc: PETSc.PC, X: PETSc.Mat, Y: PETSc.Mat) -> None:
+        """KSPMatSolve comes here under `preonly`, and calls no `preSolve`."""
+        factors = self._M.factors if self._is_ready(pc) and isinstance(self._M, Runner) else None
+        for first in range(0, X.getSize()[1], MOST_COLUMNS):
+            columns = range(first, min(first + MOST_COLUMNS, X.getSize()[1]))
+            V = vectors.columns_of(X, columns)
+            Z = factors.solve_columns(V, False) if factors else self._apply_to_each(pc, V)
+            Y.getDenseArray()[:, first : columns.stop] = Z.T
+
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() != PETSc.Viewer.Type.ASCII or not self._structure or self._failed:
             return
@@ -177,6 +190,15 @@ class PythonPC:
             self._assembled.run(apply, x, y)
         else:
             y.set(math.inf)
+
+    def _apply_to_each(self, pc: PETSc.PC, V: NDArray) -> NDArray:
+        with Owner() as own:
+            x, y = map(own, pc.getOperators()[1].createVecs())
+            for v in V:
+                vectors.write(v, x)
+                self.apply(pc, x, y)
+                vectors.read(y, v)
+        return V
 
     def _renew(self) -> None:
         """Follow new hints. The preconditioner has been freed."""

@@ -12,7 +12,7 @@ from ..auto.runner import Runner
 from ..convergence import check as criteria
 from ..convergence.check import ConvergenceCheck, Criterion, Demand
 from ..convergence.refinement import Factors
-from ..convergence.system import Approximation, Known, UserSystem
+from ..convergence.system import Approximation, Known, Tolerances, UserSystem
 from ..krylov import recovery
 from ..krylov.iteration import Iteration
 from ..krylov.observer import Test
@@ -172,6 +172,7 @@ class KspSolve:
             known.forget_pattern()
         if change:
             known.forget_values()
+        self._user.remember(known)
         has_guess = self._ksp.getInitialGuessNonzero()
         if has_guess:
             read(x, self._iterates.best)
@@ -283,5 +284,4 @@ def _check_of(ksp: PETSc.KSP, b: PETSc.Vec, transposed: bool, under_auto: bool) 
         chosen |= criteria.UNDER_AUTO
     A = Residuals(ksp.getOperators()[0], b, transposed)
     A.entries = entries_of(ksp)
-    rtol, atol, _, _ = ksp.getTolerances()
-    return ConvergenceCheck(UserSystem(A, b, rtol, atol), chosen)
+    return ConvergenceCheck(UserSystem(A, b, Tolerances(*ksp.getTolerances()[:3])), chosen)

@@ -12,8 +12,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from ..errors import InputError, checked_block_size, on_all_ranks
 from ..native.storage import noise
-from ..petsc import compat
-from ..petsc.assembly import matrix_from_rows, vector_from_rows
+from ..petsc import compat, vectors
+from ..petsc.assembly import as_scalars, matrix_from_rows, vector_from_rows
 from .agreement import require_same, require_same_values
 
 
@@ -62,13 +62,13 @@ def matrix(A: Any, comm: MPI.Comm, properties: Properties) -> PETSc.Mat:
         A = _whole_matrix(A, comm)
         n = A.shape[0]
         block_size = checked_block_size(properties.block_size, n)
-        vectors = _near_nullspace(properties.near_nullspace, n)
+        modes = _near_nullspace(properties.near_nullspace, n)
     if not sp.issparse(A):
         shell = PETSc.Mat().createPython((n, n), _Product(A), comm=comm)
         shell.setUp()
         return shell
     if comm.size > 1:
-        shape = None if vectors is None else vectors.shape
+        shape = None if modes is None else modes.shape
         forms = {"the size of A": n, "block_size": block_size, "the shape of near_nullspace": shape}
         require_same(comm, forms)
         require_same_values(comm, A @ np.resize(noise(), n), "A")
@@ -76,21 +76,19 @@ def matrix(A: Any, comm: MPI.Comm, properties: Properties) -> PETSc.Mat:
     start, stop = (nodes * rank // comm.size * block_size for rank in (comm.rank, comm.rank + 1))
     rows = A[start:stop].astype(np.result_type(A.dtype, np.float64))
     rows.sum_duplicates()
-    return matrix_from_rows(
-        rows, n, comm, block_size, None if vectors is None else vectors[start:stop]
-    )
+    return matrix_from_rows(rows, n, comm, block_size, None if modes is None else modes[start:stop])
 
 
 def _near_nullspace(given: Any, n: int) -> NDArray | None:
     if given is None:
         return None
-    vectors = _numbers(given.toarray() if sp.issparse(given) else given, "near_nullspace")
-    if vectors.shape[:1] != (n,) or vectors.ndim > 2:
+    modes = _numbers(given.toarray() if sp.issparse(given) else given, "near_nullspace")
+    if modes.shape[:1] != (n,) or modes.ndim > 2:
         raise InputError(
             f"near_nullspace must have {n} rows, and a column for each vector, "
-            f"but its shape is {vectors.shape}"
+            f"but its shape is {modes.shape}"
         )
-    return vectors.reshape(n, -1)
+    return modes.reshape(n, -1)
 
 
 def _whole_matrix(A: Any, comm: MPI.Comm) -> Any:
@@ -114,9 +112,9 @@ class Columns:
     Constructing it takes no communication. Its methods are collective.
     """
 
-    def __init__(self, given: Any, A: PETSc.Mat, name: str) -> None:
+    def __init__(self, given: Any, A: PETSc.Mat, comm: MPI.Comm, name: str) -> None:
         self._given, self._A, self._name = given, A, name
-        self._comm, n = mpi(A.getComm()), A.getSize()[0]
+        self._comm, n, self._own = comm, A.getSize()[0], slice(*A.getOwnershipRange())
         if isinstance(given, PETSc.Vec | PETSc.Mat):
             self._check_object()
             self.kind = type(given).__name__
@@ -141,20 +139,38 @@ class Columns:
             return self._given.copy()
         if isinstance(self._given, PETSc.Mat):
             return self._given.getColumnVector(column)
-        return vector_from_rows(self._whole[slice(*self._A.getOwnershipRange()), column], self._A)
+        return vector_from_rows(self._whole[self._own, column], self._A)
 
-    def like(self, columns: list[NDArray]) -> Any:
-        """Return a dense Mat or a whole array, as these came, from this rank's rows."""
-        if isinstance(self._given, PETSc.Mat):
-            X = self._given.duplicate()
-            X.getDenseArray()[:] = np.stack(columns, axis=1)
+    def rows(self, first: int, count: int) -> NDArray:
+        """Return this rank's entries of so many columns, a row for each. A single one repeats."""
+        given, columns = self._given, range(first, first + count) if self.count > 1 else range(1)
+        if isinstance(given, PETSc.Vec):
+            rows = vectors.local(given)[None]
+        elif isinstance(given, PETSc.Mat):
+            rows = vectors.columns_of(given, columns)
+        else:
+            whole = as_scalars(self._whole[:, columns.start : columns.stop], "vector")
+            rows = whole[self._own].T.copy()
+        return rows if len(rows) == count else np.repeat(rows, count, axis=0)
+
+    def like(self, solutions: NDArray) -> Any:
+        """Return a Vec, a dense Mat or a whole array, as these came, from this rank's rows."""
+        given = self._given
+        if isinstance(given, PETSc.Vec):
+            vectors.write(solutions[:, 0], x := given.duplicate())
+            return x
+        if isinstance(given, PETSc.Mat):
+            X = given.duplicate()
+            X.getDenseArray()[:] = solutions
             X.assemble()
             return X
+        if self._comm.size == 1:
+            return solutions.reshape(self._shape)
         counts = np.diff(self._A.getOwnershipRanges())
         X = np.empty((self._shape[0], self.count), PETSc.ScalarType)
         whole = np.empty(len(X), X.dtype)
-        for k, own in enumerate(columns):  # all at once could pass MPI's limit on a message
-            self._comm.Allgatherv(own, (whole, counts))
+        for k, own in enumerate(solutions.T):  # all at once could pass MPI's limit on a message
+            self._comm.Allgatherv(own.copy(), (whole, counts))
             X[:, k] = whole
         return X.reshape(self._shape)
 

@@ -1,13 +1,13 @@
 """`Solver`, which keeps its set-up from one solve to the next."""
 
-import dataclasses
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..driver.configuration import Arguments
-from ..driver.result import Result, combined
+from ..driver.result import Result, changed, combined
 from ..driver.solve import Driver
 from ..errors import InputError, on_all_ranks
 from ..fields.hints import NAMES, Hints, own_part, require_on_all_ranks
@@ -85,15 +85,14 @@ class Solver:
                 operands.check_assembled(driver.operator.A)
                 driver.operator.notice_silent_changes()
             block, guess = self._columns(b, x0, bool(transpose))
-            results, solutions = [], []
-            for k in range(block.count):
-                with Owner() as own:
-                    result = self._solve_column(block, guess, k, bool(transpose), interrupts, own)
-                    if isinstance(b, PETSc.Vec):
-                        return dataclasses.replace(result, x=operands.held(result.x, "x"))
-                    solutions.append(vectors.local(result.x))
-                    results.append(dataclasses.replace(result, x=None))
-            return dataclasses.replace(combined(results), x=block.like(solutions))
+            X = np.empty((driver.operator.A.getLocalSize()[0], block.count), PETSc.ScalarType)
+            results: list[Result] = []
+            while len(results) < block.count:
+                first = len(results)
+                found = self._solve_next(block, guess, first, bool(transpose), interrupts)
+                X[:, first : first + len(found)] = np.array([each.x for each in found]).T
+                results += [changed(each, x=None) for each in found]
+            return changed(combined(results), x=block.like(X))
 
     def update(self, A: Any) -> None:
         """Take a new A. On the same pattern, more of the set-up is kept."""
@@ -148,8 +147,8 @@ class Solver:
     def _columns(self, b: Any, x0: Any, transpose: bool) -> tuple[Columns, Columns | None]:
         A = self._matrices[0]
         with on_all_ranks(self._comm):
-            block = Columns(b, A, "b")
-            guess = None if x0 is None else Columns(x0, A, "x0")
+            block = Columns(b, A, self._comm, "b")
+            guess = None if x0 is None else Columns(x0, A, self._comm, "x0")
             if guess and guess.count not in (1, block.count):
                 raise InputError(f"x0 has {guess.count} columns, but b has {block.count}")
         forms = {
@@ -163,26 +162,35 @@ class Solver:
             columns.require_same_on_all_ranks()
         return block, guess
 
-    def _solve_column(
-        self,
-        block: Columns,
-        guess: Columns | None,
-        k: int,
-        transpose: bool,
-        interrupts: Interrupts,
-        own: Owner,
+    def _solve_next(
+        self, block: Columns, guess: Columns | None, first: int, transpose: bool, hooks: Interrupts
+    ) -> list[Result]:
+        """Solve for one column or more. Each x has this rank's entries."""
+        driver, wants_extras = self._open(), any(self._extras.values())
+        width = 0 if wants_extras else driver.block_width(block.count - first, transpose)
+        found: list[Result | None] = [None]
+        if width:
+            X0 = guess.rows(first, width) if guess else None
+            found = driver.solve_block(block.rows(first, width), X0, hooks, transpose)
+        return [
+            result or self._solve_alone(block, guess, k, transpose, hooks)
+            for k, result in enumerate(found, first)
+        ]
+
+    def _solve_alone(
+        self, block: Columns, guess: Columns | None, k: int, transpose: bool, hooks: Interrupts
     ) -> Result:
-        b = own(block.vector(k))
-        x = own(guess.vector(k % guess.count) if guess else b.duplicate())
-        if not guess:
-            x.zeroEntries()
-        left = block.count - k
-        result = self._open().solve(
-            b, x, hooks=interrupts, transposed=transpose, solves=left, **self._extras
-        )
-        if result.reason == "STOPPED":  # perhaps by Ctrl-C on another rank
-            raise KeyboardInterrupt
-        return result
+        with Owner() as own:
+            b = own(block.vector(k))
+            x = own(guess.vector(k % guess.count) if guess else b.duplicate())
+            if not guess:
+                x.zeroEntries()
+            result = self._open().solve(
+                b, x, hooks=hooks, transposed=transpose, solves=block.count - k, **self._extras
+            )
+            if result.reason == "STOPPED":  # perhaps by Ctrl-C on another rank
+                raise KeyboardInterrupt
+            return changed(result, x=vectors.local(x))
 
 
 def _destroy(A: PETSc.Mat) -> None:

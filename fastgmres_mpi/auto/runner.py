@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from petsc4py import PETSc
@@ -20,7 +21,7 @@ from .policy import Action, Verb
 from .pool import Pool
 from .sequence import Sequence
 from .settings import Settings
-from .trials import Outcome
+from .trials import Log, Outcome
 from .values import Values
 
 # A factorisation of fewer seconds than this is begun whatever the time limit.
@@ -195,6 +196,14 @@ class Runner(Preconditioner):
                 self._pool[before].trial.outcome = Outcome.LEFT
                 self._pool[before].trial.note = Note(Cause.OVERTAKEN)
 
+    def keeps_choice(self, transposed: bool) -> bool:
+        """Return whether `plan` would leave the current choice as it is."""
+        if not (self._pool and self.may_switch):
+            return True
+        self._pool.history.begin_solve()
+        self._pool.history.turn_to(transposed)
+        return policy.next_action(self._pool.history).verb is Verb.GO_ON
+
     def is_slow(self, spent: int, to_go: float) -> bool:
         assert self._pool and self._current
         if self._current.estimate.kind is Kind.ONE_LEVEL:
@@ -308,7 +317,11 @@ class Runner(Preconditioner):
 
     @property
     def trials(self) -> list[dict[str, Any]]:
-        return [trial.as_dict() for trial in self._pool.log.trials] if self._pool else []
+        return self.deferred_trials()()
+
+    def deferred_trials(self) -> "partial[list[dict[str, Any]]]":
+        """Return a function that lists them as they are now."""
+        return (self._pool.log if self._pool else Log()).deferred()
 
     @property
     def _lagging(self) -> list[Note]:

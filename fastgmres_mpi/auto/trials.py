@@ -1,7 +1,9 @@
 """The record, for the user, of what became of each candidate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from enum import Enum
+from functools import partial
+from operator import attrgetter
 from typing import Any
 
 from ..notes import Cause, Note
@@ -36,6 +38,9 @@ class Trial:
         }
 
 
+_VALUES = attrgetter(*(each.name for each in fields(Trial)))
+
+
 class Log:
     """The trials for one nonzero pattern, and the notes that `pc_notes` shows of them."""
 
@@ -59,7 +64,15 @@ class Log:
         self.notes = [*(each for each in self.notes if each != note), note]
         self._news = [*(each for each in self._news if each != note), note]
 
+    def deferred(self) -> "partial[list[dict[str, Any]]]":
+        """Return a function that lists the trials as they are now."""
+        return partial(_as_dicts, [*map(_VALUES, self.trials)])
+
     def take_news(self) -> list[Note]:
         """Return the notes since the last call."""
         news, self._news = self._news, []
         return news
+
+
+def _as_dicts(trials: list[tuple]) -> list[dict[str, Any]]:
+    return [Trial(*values).as_dict() for values in trials]

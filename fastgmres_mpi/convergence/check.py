@@ -17,7 +17,7 @@ Apply = Callable[[NDArray], NDArray]
 
 # Without a tolerance: the largest relative error of any field, and the share that may be left of
 # the residual of a guess.
-ERROR_TOLERANCE, _OF_GUESS = 1e-4, 1e-3
+ERROR_TOLERANCE, OF_GUESS = 1e-4, 1e-3
 # A solve that goes on aims below what it needs by this factor, so that it need not go on twice.
 _MARGIN = 2
 # Small rows that are within this factor of their tolerance need only a few more steps. Weights
@@ -27,7 +27,7 @@ _NEARLY = 100
 _HIDDEN = 1.5
 # Sound factors with threshold pivoting leave up to this much on application matrices. Under a
 # tolerance, that is not worth another solve.
-_USUAL_BACKWARD_ERROR = 1e-11
+USUAL_BACKWARD_ERROR = 1e-11
 # Two computations of one norm agree to this factor.
 _SAME_NORM = 1 + 1e-12
 
@@ -99,7 +99,7 @@ class ConvergenceCheck:
         """The first norm and the tolerance are the KSP's."""
         self._first_norm, self._tol = norm, tol
         if Criterion.GUESS in self.criteria:
-            self._guess_tol = _OF_GUESS * norm
+            self._guess_tol = OF_GUESS * norm
         if Criterion.ERROR in self.criteria:
             self._extrapolation = Extrapolation(guess(), norm)
 
@@ -195,6 +195,13 @@ class ConvergenceCheck:
             else Note(Cause.ERROR_UNKNOWN, ("the solve ended too soon",))
         )
 
+    @property
+    def was_plain(self) -> bool:
+        """Whether the final x needed no residual in twice the working precision."""
+        assert self.verdict
+        is_sensitive = self.refined and self.refined.sensitivity
+        return not (is_sensitive or self.verdict.x.floor(self.system.tol))
+
     def notes(self, converged: bool) -> list[Note]:
         notes = []
         if self.is_inconsistent and not self._mean:  # `auto` has a note of its own
@@ -234,7 +241,7 @@ class ConvergenceCheck:
         if not (self.factors and Criterion.BACKWARD_ERROR in self.criteria):
             return False
         if not self.criteria & AIMS:
-            if x.backward_error is not None and x.backward_error < _USUAL_BACKWARD_ERROR:
+            if x.backward_error is not None and x.backward_error < USUAL_BACKWARD_ERROR:
                 return True
             is_guess = x.norm == self._first_norm  # which the user's tolerance lets stand
             if is_guess or self.system.known.accurate_factors:

@@ -22,7 +22,7 @@ _FAILED = 0.1
 # A correction of this share of x could be a null vector.
 _LARGE = 1e-3
 # A correction this small is the last, as rounding in the residual can't have hidden a large one.
-_SMALL = 1e-8
+SMALL = 1e-8
 # After a first one this small, later solves with a tolerance do without refinement.
 _NEGLIGIBLE = 1e-11
 
@@ -54,16 +54,16 @@ def refine(x: Approximation, factors: Factors) -> Refined | None:
             if not errors[0] < _LARGE and factors.is_singular():
                 return None
             system.known.accurate_factors = errors.max() < _NEGLIGIBLE
-        falling = (errors < _CONTRACTION * before) & (errors > _SMALL)
-        goes_on = falling.any() if step > 1 else not errors.max() <= _SMALL
-        if goes_on or (errors.max() <= _SMALL and not x.is_backward_stable):
+        falling = (errors < _CONTRACTION * before) & (errors > SMALL)
+        goes_on = falling.any() if step > 1 else not errors.max() <= SMALL
+        if goes_on or (errors.max() <= SMALL and not x.is_backward_stable):
             x = Approximation.measured(system, x.x + correction, x.weights)
         if not goes_on:
             break
         before = errors
     if not errors[0] < _FAILED:
         return None
-    has_converged = errors[0] <= _SMALL or errors[0] < _CONTRACTION * before[0]
+    has_converged = errors[0] <= SMALL or errors[0] < _CONTRACTION * before[0]
     return Refined(x, correction, has_converged, _sensitivity(x, factors) if step else 0.0)
 
 

@@ -1,9 +1,9 @@
 """The user's own A and b, and what they say of an x. Every method is collective."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,14 +18,15 @@ from ..native.storage import noise
 from ..petsc import vectors
 from ..petsc.residuals import EPSILON, Residuals, Terms
 from ..precond.base import Preconditioner
+from ..sparse.halo import Routes
 
 # The rounding error in b - A x is at most about this share of |A| |x| + |b|.
-_RESIDUAL_ROUNDING = 4 * EPSILON
+RESIDUAL_ROUNDING = 4 * EPSILON
 # A singular system drives x so far that any residual is rounding error. A solve that rounding has
 # stopped is told from that by a residual below this share of b.
 _NEARLY_SOLVED = 1e-3
 # With a componentwise backward error below this, no row has anything to gain.
-_STABLE = 1e-13
+STABLE = 1e-13
 
 
 class Order(Protocol):
@@ -34,6 +35,19 @@ class Order(Protocol):
     def forward(self, values: NDArray) -> NDArray: ...
 
     def back(self, values: NDArray) -> NDArray: ...
+
+
+class Tolerances(NamedTuple):
+    rtol: float
+    atol: float
+    divtol: float = math.inf
+
+    def on_residual(self, b_norm: float) -> float:
+        return max(self.rtol * b_norm, self.atol)
+
+    def calls_for_steps(self, norm: float, b_norm: float) -> bool:
+        """Return whether a guess with this residual neither passes as it is, nor is given up."""
+        return self.on_residual(b_norm) < norm < self.divtol * b_norm
 
 
 @dataclass
@@ -46,6 +60,7 @@ class Known:
     may_hide_errors: bool | None = None
     row_sizes: NDArray | None = None
     matrix_norm: float | None = None
+    halos: dict[bool, Routes] = field(default_factory=dict)
     left_null_vector: NDArray | None = None
     """A y with A^T y = 0, if a factorisation has found one."""
     accurate_factors: bool = False
@@ -60,6 +75,7 @@ class Known:
     def forget_values(self) -> None:
         self.row_sizes = None
         self.matrix_norm = None
+        self.halos = {}
         self.left_null_vector = None
         self.accurate_factors = False
 
@@ -68,17 +84,21 @@ class UserSystem:
     """It lives for one solve. Arrays hold this rank's rows, in the user's order."""
 
     def __init__(
-        self, A: Residuals, b: PETSc.Vec, rtol: float, atol: float, order: Order | None = None
+        self, A: Residuals, b: PETSc.Vec, tolerances: Tolerances, order: Order | None = None
     ) -> None:
         self.A = A
         self.b_vector = b
         self.order = order
-        self._rtol, self._atol = rtol, atol
+        self.tolerances = tolerances
         self.known = Known()
         self.preconditioner: Preconditioner | None = None
         """The KSP's, if it is one of ours. It may have searched the matrix already."""
         self.outside = 0.0
         """The norm of a part of b that lies outside the range of A, and that the KSP never sees."""
+
+    def remember(self, known: Known) -> None:
+        """Take over what earlier solves have found. It must hold for A as that is now."""
+        self.known, self.A.halos = known, known.halos
 
     @cached_property
     def b(self) -> NDArray:
@@ -91,12 +111,12 @@ class UserSystem:
     @property
     def is_relative(self) -> bool:
         """Whether rtol sets the tolerance. A larger atol says that less does not matter."""
-        return self._rtol * self.b_norm > self._atol
+        return self.tolerances.rtol * self.b_norm > self.tolerances.atol
 
     @property
     def tol(self) -> float:
         """The tolerance on ||b - A x||."""
-        return max(self._rtol * self.b_norm, self._atol)
+        return self.tolerances.on_residual(self.b_norm)
 
     def to_user(self, values: NDArray) -> NDArray:
         return self.order.back(values) if self.order else values
@@ -218,7 +238,11 @@ class Approximation:
 
     @cached_property
     def residual(self) -> NDArray:
-        return self.system.A.of(self.system.b, self.x)
+        A = self.system.A
+        if not A.is_read_in_place:
+            return A.of(self.system.b, self.x)
+        A.products += 1
+        return self.terms.residual
 
     @cached_property
     def residual_norm(self) -> float:
@@ -245,7 +269,7 @@ class Approximation:
 
     @property
     def is_backward_stable(self) -> bool:
-        return self.backward_error is not None and self.backward_error < _STABLE
+        return self.backward_error is not None and self.backward_error < STABLE
 
     @cached_property
     def sizes(self) -> NDArray:
@@ -259,7 +283,7 @@ class Approximation:
     @cached_property
     def rounding_level(self) -> float:
         """The norm of the rounding error in the residual, with its weights."""
-        return _RESIDUAL_ROUNDING * self.weighted_norm(self.sizes)
+        return RESIDUAL_ROUNDING * self.weighted_norm(self.sizes)
 
     @property
     def is_at_rounding(self) -> bool:
@@ -275,7 +299,7 @@ class Approximation:
         system = self.system
         if system.A.readable and self.weights is None and "terms" not in vars(self):
             bound = system.matrix_norm * system.A.norm(self.x) + system.b_norm
-            if _RESIDUAL_ROUNDING * bound < tol:
+            if RESIDUAL_ROUNDING * bound < tol:
                 return 0.0
         return 0.0 if self.rounding_level < tol else self.rounding_level
 

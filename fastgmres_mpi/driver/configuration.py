@@ -21,6 +21,12 @@ from ..recipes import building
 DEFAULT_RTOL = 1e-6
 # These go with -ksp_type. If that is another solver's, so are they.
 _OF_THE_METHOD = "ksp_type", "ksp_python_type", "ksp_pc_side", "ksp_norm_type"
+# Options that begin like this shape or watch a solve, but for those that only set limits.
+_OF_A_SOLVE = "ksp_", "pc_fastgmres_monitor"
+_LIMITS = {
+    *("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_divtol"),
+    *(options.PREFIX + name for name in ("max_vectors", "recycle", "seed", "pack", "products")),
+}
 
 
 class Arguments(NamedTuple):
@@ -54,12 +60,15 @@ class Configuration(NamedTuple):
     """Whether no tolerance was given, by an argument or by an option."""
     scales_diagonal: bool
     overrides: list[Note]
+    needs_ksp: bool
+    """Whether an option or a keyword asks for what only a solve by the KSP does."""
 
 
 def configure(ksp: PETSc.KSP, given: Arguments, owns_options: bool) -> Configuration:
     """The command `owns_options`. In a program, they may be meant for another KSP."""
     given, database = given.checked(), PETSc.Options()
-    ours = (name for name in database.getAll() if name.startswith(options.PREFIX))
+    names = list(database.getAll())
+    ours = (name for name in names if name.startswith(options.PREFIX))
     options.check_names(name.removeprefix(options.PREFIX) for name in ours)
     asked = given.pc if isinstance(given.pc, str) else "auto"
     pc = database.getString("pc_type", asked)
@@ -70,7 +79,10 @@ def configure(ksp: PETSc.KSP, given: Arguments, owns_options: bool) -> Configura
     _check_tolerances(rtol, atol, max_it)
     has_tolerance = given.rtol is not None or atol > 0 or database.hasName("ksp_rtol")
     overrides = [] if owns_options else [*_overrides(ksp, given, pc)]
-    return Configuration(pc, not has_tolerance, database.hasName("ksp_diagonal_scale"), overrides)
+    asked_of_ksp = [*names, *(options.PREFIX + name for name in given.settings)]
+    needs_ksp = any(name.startswith(_OF_A_SOLVE) and name not in _LIMITS for name in asked_of_ksp)
+    scales_diagonal = database.hasName("ksp_diagonal_scale")
+    return Configuration(pc, not has_tolerance, scales_diagonal, overrides, needs_ksp)
 
 
 def _type_is_ours() -> bool:

@@ -1,6 +1,5 @@
 """Puts the error of x into a result. Every function is collective."""
 
-import dataclasses
 import math
 
 from numpy.typing import NDArray
@@ -9,13 +8,13 @@ from petsc4py import PETSc
 from ..adapters.controls import Controls
 from ..adapters.pc import PythonPC
 from ..convergence.check import UNDER_AUTO, ConvergenceCheck, Criterion
-from ..convergence.system import Approximation, UserSystem
+from ..convergence.system import Approximation, Tolerances, UserSystem
 from ..fields.unknowns import Unknowns
 from ..notes import Cause, Note
 from ..petsc import vectors
 from ..petsc.algebra import Owner
 from .operator import Operator
-from .result import Result
+from .result import Result, changed
 
 # The correction is sought to this tolerance at least.
 _RTOL = 1e-3
@@ -36,7 +35,7 @@ def from_iteration(result: Result, ksp: PETSc.KSP, check: ConvergenceCheck) -> t
     fields = _fields(ksp, by_blocks=True) if len(result.fields) > 1 else []
     result = _with_error(result, x, check.error, fields)
     if warning := check.accuracy_warning(result.converged):
-        result = dataclasses.replace(result, pc_notes=[str(warning), *result.pc_notes])
+        result = changed(result, pc_notes=[str(warning), *result.pc_notes])
     return result, not warning
 
 
@@ -50,7 +49,7 @@ def from_correction(result: Result, ksp: PETSc.KSP, x: Approximation, operator: 
     result = _with_error(result, x, d, _fields(ksp, bool(result.fields)))
     assert result.error_estimate is not None
     reliable = result.converged and solved and result.error_estimate < 1
-    return dataclasses.replace(
+    return changed(
         result,
         matvecs=result.matvecs + context.matvecs + A.products - counted,
         reductions=result.reductions + context.reductions,
@@ -61,7 +60,7 @@ def from_correction(result: Result, ksp: PETSc.KSP, x: Approximation, operator: 
 def _without_estimate(result: Result, x: Approximation) -> Result | None:
     """Return the result if the solve has failed so early that there is nothing to estimate."""
     if not math.isfinite(result.relative_residual):
-        return dataclasses.replace(result, error_estimate=math.nan)
+        return changed(result, error_estimate=math.nan)
     return None if result.converged or x.system.A.norm(x.x) else result
 
 
@@ -74,7 +73,7 @@ def _with_error(
         for field, mask in fields
     ]
     estimate = system.relative(error, solution)
-    return dataclasses.replace(result, error_estimate=estimate, fields=each or result.fields)
+    return changed(result, error_estimate=estimate, fields=each or result.fields)
 
 
 def _correction(
@@ -94,7 +93,7 @@ def _correction(
     with Owner() as own:
         rhs, d = own(system.b_vector.duplicate()), own(system.b_vector.duplicate())
         vectors.write(r, rhs)
-        second = UserSystem(system.A, rhs, rtol, 0, operator.order)
+        second = UserSystem(system.A, rhs, Tolerances(rtol, 0), operator.order)
         controls = Controls(
             requests=lambda: (context.matvecs >= most_products, False),
             check=ConvergenceCheck(second, UNDER_AUTO),

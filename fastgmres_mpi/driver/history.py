@@ -43,3 +43,29 @@ class History:
             if self.steps[k - 1].recomputed or self.norms[k] >= self.norms[-1]:
                 return
             self.norms[k] = self.norms[-1]
+
+
+def plain_steps(norms: list[float], seconds: float) -> list[Step]:
+    """Return those of FGMRES iterations that took so long in all, from their residual norms."""
+    count = len(norms) - 1
+    return [
+        Step(
+            iteration=k,
+            seconds=seconds * k / count,
+            matvecs=k,
+            residual=norms[k],
+            recomputed=k == count,
+            k=1,
+            stopped_by="C3" if k == count else "C1",
+            basis="arnoldi",
+            packed=False,
+            sketched=False,
+            condition=None,
+            inner_residual=norms[k] / norms[k - 1],
+            true_inner_residual=norms[k] / norms[k - 1],
+            ffom_residual=None,
+            bound=None,
+            recursive_bound=None,
+        )
+        for k in range(1, count + 1)
+    ]

@@ -56,14 +56,16 @@ class Operator:
         if anywhere(self._comm, not np.array_equal(before, product, equal_nan=True)):
             self.A.stateIncrease()
 
+    def is_current(self) -> bool:
+        """Return whether A is as it was when the KSP last got it."""
+        state = compat.state(self.A)
+        return bool(self._state) and not anywhere(self._comm, state != self._state)
+
     def hand_to(
         self, ksp: PETSc.KSP, reorder: Reorder, is_factored: Callable[[Facts], bool]
     ) -> None:
-        """What was derived from A is made again if A has changed. Factors need no better order."""
-        state = compat.state(self.A)
-        if self._state and not anywhere(self._comm, state != self._state):
-            return
-        before = self.order
+        """Make again what was derived from A. Factors need no better order."""
+        state, before = compat.state(self.A), self.order
         self.destroy()
         self.order = self._order(reorder, lambda facts: not before and is_factored(facts))
         if not self._is_order_of(before):

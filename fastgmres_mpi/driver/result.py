@@ -1,7 +1,8 @@
 """The outcome of a solve."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,39 @@ class Result:
     """For each candidate of `auto`: its estimate, its products, and what became of it."""
 
 
+class _Deferred:
+    """A field that only a report needs. A `partial` in its place is called on first reading."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, result: Result | None, kind: type) -> Any:
+        if result is None:
+            return self
+        values = vars(result)
+        if isinstance(values[self._name], partial):
+            values[self._name] = values[self._name]()
+        return values[self._name]
+
+    def __set__(self, result: Result, value: Any) -> None:
+        vars(result)[self._name] = value
+
+
+for _name in ("pc_notes", "settings", "steps", "levels", "fields", "pc_tree", "recipe", "trials"):
+    setattr(Result, _name, _Deferred(_name))
+
+
+def result_of(values: dict[str, Any], **more: Any) -> Result:
+    """Return one with these fields. Unlike `dataclasses.replace`, it reads no deferred one."""
+    result = object.__new__(Result)
+    vars(result).update(values, **more)
+    return result
+
+
+def changed(result: Result, **values: Any) -> Result:
+    return result_of(vars(result), **values)
+
+
 def worst(results: list[Result]) -> Result:
     """The solve that speaks for all: a stopped one, else a failed one, else the least accurate."""
 
@@ -72,10 +106,12 @@ def worst(results: list[Result]) -> Result:
 
 def combined(results: list[Result]) -> Result:
     """Return the worst one, with the counts and the time of all, and their largest errors."""
+    if len(results) == 1:
+        return results[0]
     totals: dict[str, Any] = {
         key: sum(getattr(result, key) for result in results) for key in SUMMED
     }
     for key in ("backward_error", "error_estimate"):
         values = [value for result in results if (value := getattr(result, key)) is not None]
         totals[key] = float(np.max(values)) if values else None  # which keeps a NaN
-    return replace(worst(results), **totals, solves=results if len(results) > 1 else [])
+    return changed(worst(results), **totals, solves=results)

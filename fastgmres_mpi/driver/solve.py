@@ -7,9 +7,9 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .. import native
 from ..adapters import diagnosis
 from ..adapters.assembled import Assembled
 from ..adapters.controls import Controls
@@ -18,7 +18,7 @@ from ..adapters.pc import PythonPC, entries_of, give_hints, notes_on_hints
 from ..auto.runner import Caller, Runner
 from ..convergence import check as criteria
 from ..convergence.check import ConvergenceCheck, Criterion
-from ..convergence.system import Approximation, UserSystem
+from ..convergence.system import Approximation, Tolerances, UserSystem
 from ..errors import InputError, on_all_ranks
 from ..facts.record import Facts
 from ..fields.hints import Hints
@@ -28,16 +28,15 @@ from ..partition.policy import can_reorder
 from ..petsc import compat, pcs, vectors
 from ..petsc.residuals import Residuals
 from ..precond.base import Recipe
-from ..precond.builtin import options_read, recipe_of_pc
-from ..precond.multilevel.multigrid import Multigrid
-from ..precond.schur.schur import BlockPreconditioner
-from ..recipes.building import name_of, versioned
+from ..recipes.building import name_of
 from . import estimate
+from .block.keeper import Blocks
 from .configuration import Arguments, configure
 from .history import History
 from .hooks import Hooks, Snapshot
 from .operator import Operator, Reorder
-from .result import Result
+from .report import description
+from .result import Result, changed, result_of
 
 # Any other preconditioner is one that the user has chosen for the rows as they are.
 _REORDER = {
@@ -71,6 +70,7 @@ class Driver:
         """Of the last solve."""
         self._ksp = PETSc.KSP().create(A.getComm())
         self._assembled = Assembled()
+        self._blocks: Blocks | None = None
         try:
             self._ksp.setOperators(A)
             arguments = Arguments(pc, rtol, atol, max_it, settings, exclude)
@@ -78,11 +78,14 @@ class Driver:
             self._context = self._ksp.getPythonContext()
             self._take_hints()
             self._reorder = self._when_to_reorder()
+            self._blocks = None if self.configuration.needs_ksp else Blocks(self._ksp)
         except BaseException:
             self.destroy()
             raise
 
     def destroy(self) -> None:
+        if self._blocks:
+            self._blocks.forget()
         # A reference cycle may keep the PC alive on some ranks only, and freeing it is collective.
         if self._ksp.handle:
             self._ksp.getPC().reset()
@@ -120,6 +123,8 @@ class Driver:
         hooks, began = hooks or Hooks(), time.perf_counter()
         if resume:
             vectors.write(resume.x, x)
+        if self._blocks:
+            self._blocks.forget(transposed)
         with compat.untrapped():
             self._set_up(hooks, resume.pc if resume else "", solves)
             system = self._system(b, transposed)
@@ -131,13 +136,38 @@ class Driver:
                 self.operator.solve(self._ksp, b, x, transposed)
             result, final = self._result(check, system, x, history, ritz_values)
             if known_error is not None:
-                result = dataclasses.replace(result, error_estimate=known_error)
+                result = changed(result, error_estimate=known_error)
             result, is_accurate = estimate.from_iteration(result, self._ksp, check)
             self._save(hooks, result.error_estimate if is_accurate else None)
+            is_as_asked = is_accurate or not self.configuration.aims_at_error
+            if self._blocks and result.converged and is_as_asked:
+                self._blocks.learn(check, result.outer_iterations, self._standing_notes)
             if estimate_error and result.reason != "STOPPED":
                 final.x = vectors.local(x)  # as the second solve takes the workspace
                 result = estimate.from_correction(result, self._ksp, final, self.operator)
-        return dataclasses.replace(result, seconds=time.perf_counter() - began)
+        return changed(result, seconds=time.perf_counter() - began)
+
+    def block_width(self, left: int, transposed: bool = False) -> int:
+        """Return how many of the columns that are left `solve_block` takes next. It may be none."""
+        width = self._blocks.width(left, transposed) if self._blocks else 0
+        return width if width and self.operator.is_current() else 0
+
+    def solve_block(
+        self,
+        B: NDArray,
+        X0: NDArray | None,
+        hooks: Hooks,
+        transposed: bool = False,
+        is_users_guess: bool = True,
+    ) -> list[Result | None]:
+        """Each row of B and X0 has this rank's entries of a column, and so has each result's x.
+
+        A column that gets no result is to be given to `solve`.
+        """
+        assert self._blocks
+        wanted = self._criteria(is_users_guess, None)
+        with compat.untrapped():
+            return self._blocks.solve(B, X0, transposed, wanted, hooks, self._description)
 
     def _when_to_reorder(self) -> Reorder:
         """Where it can, it takes over the reordering at a recipe's root, so that A gains too."""
@@ -157,7 +187,10 @@ class Driver:
         selector = self._selector
         if selector:
             selector.expect(Caller(solves, resumed_pc, hooks.setting_up, hooks.seconds_left))
-        self.operator.hand_to(ksp, self._reorder, self._is_factored)
+        if not self.operator.is_current():
+            if self._blocks:
+                self._blocks.forget()
+            self.operator.hand_to(ksp, self._reorder, self._is_factored)
         if pc in pcs.NEED_DIAGONAL and Facts(self.operator.A).zeros:
             raise InputError(f"the set-up with {pc} failed: the diagonal has zeros")
         with nullcontext() if selector else hooks.setting_up(pc):
@@ -178,8 +211,7 @@ class Driver:
         A, order = Residuals(self.operator.A, b, transposed), self.operator.order
         if not order:
             A.entries = self._assembled.of(entries_of(self._ksp))
-        rtol, atol, _, _ = self._ksp.getTolerances()
-        system = UserSystem(A, b, rtol, atol, order)
+        system = UserSystem(A, b, Tolerances(*self._ksp.getTolerances()[:3]), order)
         system.outside = A.outside_range(b)
         return system
 
@@ -249,54 +281,35 @@ class Driver:
         ours, selector = PythonPC.preconditioner_of(ksp.getPC()), self._selector
         # A hint is no help where A is singular.
         hints = [] if (why_not or "").startswith(diagnosis.SINGULAR) else notes_on_hints(ours)
-        self.notes = [
-            *self.configuration.overrides,
-            *(selector.notes if selector else []),
-            *self.notes,
-            *check.notes(converged),
-            *hints,
-            *self.operator.notes,
-            *engine.warnings,
-        ]
-        rtol, atol, _, max_it = ksp.getTolerances()
-        tolerances = {"pc": self._chosen, "rtol": rtol, "atol": atol, "max_it": max_it}
+        before = [*self.configuration.overrides, *(selector.notes if selector else [])]
+        after = [*hints, *self.operator.notes]
+        self._standing_notes = before, after
+        self.notes = [*before, *self.notes, *check.notes(converged), *after, *engine.warnings]
         ritz = [complex(value) for value in self._context.ritz_values()] if ritz_values else None
-        parts = [M for _, M in ours.walk()] if ours else []
-        levels = [M.levels for M in parts if isinstance(M, Multigrid) and M.levels]
-        fields = [M.fields for M in parts if isinstance(M, BlockPreconditioner)]
-        result = Result(
+        result = result_of(
+            self._description(),
             x=x,
             converged=converged,
             reason="STOPPED" if engine.ending is Ending.STOPPED else reason,
             relative_residual=history.norms[-1],
             backward_error=final.backward_error,
+            error_estimate=None,
             outer_iterations=len(history.steps),
             matvecs=engine.system.products + system.A.products,
             reductions=engine.reducer.count + system.A.reducer.count,
-            seconds=0.0,
-            pc=self._chosen,
             pc_notes=[str(note) for note in self.notes],
-            settings=tolerances | self._context.settings | {"kernel": native.describe()},
             history=history.norms,
             history_corrected=history.corrected,
             steps=history.steps,
+            solves=[],
             ritz_values=ritz,
-            levels=levels[0] if levels else [],
-            fields=fields[0] if fields else [],
-            pc_tree=ours.tree() if ours else {"name": self.configuration.pc, "parts": []},
             diagnosis=why_not,
-            recipe=self._recipe(),
-            trials=selector.trials if selector else [],
+            trials=selector.deferred_trials() if selector else [],
         )
         return result, final
 
-    def _recipe(self) -> Recipe | None:
-        pc = self._ksp.getPC()
-        ours = PythonPC.preconditioner_of(pc)
-        recipe = ours.recipe() if ours else recipe_of_pc(self._chosen, options_read(None, pc))
-        if recipe and self.operator.order and self.operator.order.is_partitioned:
-            recipe = {"type": "reordered", "solver": recipe}
-        return versioned(recipe) if recipe else None
+    def _description(self) -> dict[str, Any]:
+        return description(self._ksp, self.operator, self.configuration.pc, self._chosen)
 
     def _take_hints(self) -> None:
         """A PC of PETSc's has no use for them."""

@@ -24,6 +24,11 @@ def _no_requests() -> tuple[bool, bool]:
     return False, False
 
 
+def is_safe_square(square: float) -> bool:
+    """Return whether a sum of squares of doubles has lost nothing to overflow or underflow."""
+    return _SAFE["d"] < square < 1 / _SAFE["d"]
+
+
 def _square(x: NDArray) -> float:
     if len(x) < _UNTHREADED:
         return float(np.vdot(x, x).real)
@@ -106,6 +111,5 @@ class Reducer:
         return not self.totals(not holds)[0]
 
     def maxima(self, *local: float) -> list[float]:
-        """For set-up."""
         self.count += 1
         return collectives.maxima(self.comm, *local)

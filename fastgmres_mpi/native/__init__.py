@@ -17,6 +17,8 @@ from . import structs
 from .signatures import SIGNATURES
 
 RUN = 16
+PANEL = 8
+"""The vectors of a panel, which holds them row by row."""
 ISAS = ("portable", "avx2", "avx512")
 # Through PETSc these may reach the user's Python, whose exceptions must come out again.
 _CALLING_BACK = "mapped_steps", "fgmres_steps"

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from . import RUN
+from . import RUN, address
 
 _LARGE, _HUGE_PAGE = 2**17, 2**21
 # Huge pages waste too much of an array of fewer bytes than this, or of a block of shorter vectors.
@@ -24,7 +24,7 @@ def empty(count: int, dtype: DTypeLike) -> NDArray:
     """Aligned to a cache line. It comes from the heap, whose pages have often been touched."""
     size = count * np.dtype(dtype).itemsize
     raw = np.empty(size + 64, np.uint8)
-    skip = -raw.ctypes.data % 64
+    skip = -(address(raw) or 0) % 64
     return raw[skip : skip + size].view(dtype)
 
 
@@ -47,13 +47,17 @@ def zeros(count: int, dtype: DTypeLike, huge_pages: bool = True, whole: bool = F
     return np.frombuffer(pages, dtype, count, skip)
 
 
-def block(rows: int, length: int, dtype: DTypeLike) -> NDArray:
-    """Zero vectors as the rows of one array, with RUN zeros before and after each."""
+def block(rows: int, length: int, dtype: DTypeLike, width: int = 1) -> NDArray:
+    """Zero vectors as the rows of one array, with RUN zeros before and after each.
+
+    With a `width`, each entry and each of those zeros takes so many places.
+    """
     stride = round_up(length, RUN) + RUN
     if stride % (8 * RUN) == 0:  # rows would compete for the same cache sets
         stride += RUN
-    flat = zeros(RUN + rows * stride, dtype, length > _HUGE_LENGTH, whole=rows <= _FEW)
-    return flat[RUN:].reshape(rows, stride)[:, :length]
+    margin, stride, length = RUN * width, stride * width, length * width
+    flat = zeros(margin + rows * stride, dtype, length > _HUGE_LENGTH, whole=rows <= _FEW)
+    return flat[margin:].reshape(rows, stride)[:, :length]
 
 
 @cache

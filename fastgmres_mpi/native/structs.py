@@ -105,7 +105,8 @@ class Prolongator(Structure):
 
 class Level(Structure):
     _fields_ = _fields(
-        length=c_int64, extent=c_int64, row_at=c_void_p, smoothers=Smoother * 2, solvers=Map * 2,
+        length=c_int64, extent=c_int64, row_at=c_void_p, width=c_int64,
+        smoothers=Smoother * 2, solvers=Map * 2,
         r=c_void_p, x=c_void_p, w=c_void_p, z=c_void_p, t=c_void_p, P=Prolongator, next=c_void_p,
         guests=c_int64, guest_at=c_void_p, parcels=c_void_p, arrive=Messages, leave=Messages,
         steps=c_int64, smooths_first=c_int64, weight=c_double, sum=Sum,

@@ -24,7 +24,7 @@ def matrix_from_rows(
     """
     rows = _with_diagonal(rows, comm.exscan(rows.shape[0]) or 0)
     with on_all_ranks(comm):
-        values = _scalars(rows.data, "matrix")
+        values = np.ascontiguousarray(as_scalars(rows.data, "matrix"))
         if max(n, rows.nnz) > np.iinfo(PETSc.IntType).max:
             raise InputError(
                 "the matrix is too large for this PETSc's 32-bit indices: use more ranks, or a "
@@ -48,9 +48,9 @@ def matrix_from_rows(
 def vector_from_rows(local: NDArray, A: PETSc.Mat) -> PETSc.Vec:
     """Collective. A copy of this rank's entries, distributed like A's rows."""
     with on_all_ranks(A.getComm().tompi4py()):
-        values = _scalars(local, "vector")
+        values = as_scalars(local, "vector")
     vec = A.createVecLeft()
-    vec.setArray(values)
+    vec.setArray(np.ascontiguousarray(values))
     return vec
 
 
@@ -87,7 +87,7 @@ def _with_diagonal(rows: Any, first: int) -> Any:
     return sp.csr_matrix((np.append(old.data, np.zeros(len(gaps))), where), rows.shape)
 
 
-def _scalars(values: NDArray, what: str) -> NDArray:
+def as_scalars(values: NDArray, what: str) -> NDArray:
     if np.iscomplexobj(values) and not np.issubdtype(PETSc.ScalarType, np.complexfloating):
         if values.imag.any():
             raise InputError(
@@ -95,4 +95,4 @@ def _scalars(values: NDArray, what: str) -> NDArray:
                 "FASTGMRES_STACK=apt-complex, or configure PETSc --with-scalar-type=complex"
             )
         values = values.real
-    return np.ascontiguousarray(values, PETSc.ScalarType)
+    return values.astype(PETSc.ScalarType, copy=False)

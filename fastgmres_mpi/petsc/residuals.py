@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from .. import native
 from ..machine.comms import private
 from ..machine.reductions import Reducer
 from ..sparse import compensated
 from ..sparse.halo import Routes
-from ..sparse.rows import CSR
+from ..sparse.residual import DistributedRows
 from . import compat, vectors
 from .rows import ASSEMBLED, in_aij, local_rows
 
@@ -35,10 +36,25 @@ class Terms(NamedTuple):
     residual: NDArray
     sizes: NDArray
     """|A| |x| + |b|"""
+    backward_error: float
+    """On this rank."""
+
+
+@contextmanager
+def distributed_rows(
+    A: PETSc.Mat, transposed: bool, halos: dict[bool, Routes]
+) -> Iterator[DistributedRows]:
+    """As `local_rows`. The routes stay in `halos`, by direction, while A does not change."""
+    with local_rows(A, transposed) as rows:
+        if transposed not in halos:
+            halos[transposed] = Routes(private(A.comm.tompi4py()), rows.ghosts, rows.ranges)
+        yield DistributedRows(rows, halos[transposed])
 
 
 class Residuals:
     """Arrays hold this rank's rows. It counts its products and its reductions."""
+
+    in_double = np.dtype(PETSc.RealType) == np.float64
 
     def __init__(self, A: PETSc.Mat, like: PETSc.Vec, transposed: bool = False) -> None:
         """A shell may take only vectors `like` the user's own."""
@@ -47,10 +63,17 @@ class Residuals:
         self.reducer, self.n = Reducer(A.getComm().tompi4py()), A.getSize()[0]
         self._errors, self.entries = np.geterr(), A
         """A, or a copy of it in a format that can be read."""
+        self.halos: dict[bool, Routes] = {}
 
     @property
     def readable(self) -> bool:
         return self.entries.getType() in _READABLE
+
+    @property
+    def is_read_in_place(self) -> bool:
+        """Whether `terms` costs little more than a product."""
+        is_aij = self.entries.getType() in ("seqaij", "mpiaij") and self.entries == self.A
+        return is_aij and self.in_double and native.compiled and not self.transposed
 
     @property
     def stored(self) -> bool:
@@ -58,7 +81,7 @@ class Residuals:
 
     def transpose(self) -> "Residuals":
         other = Residuals(self.A, self._like, not self.transposed)
-        other.entries = self.entries
+        other.entries, other.halos = self.entries, self.halos
         return other
 
     def norm(self, entries: NDArray) -> float:
@@ -72,23 +95,23 @@ class Residuals:
 
     def terms(self, b: NDArray, x: NDArray) -> Terms:
         """Of a `readable` matrix, in one pass over it."""
-        with self._parts(x) as parts:
-            r, sizes = b.astype(parts[0][1].dtype), np.abs(b).astype(np.float64, copy=False)
-            for A, entries in parts:
-                A.subtract_product(entries, r, sizes)
-        return Terms(r, sizes)
+        sizes = np.empty(len(b))
+        with distributed_rows(self.entries, self.transposed, self.halos) as A:
+            R, measures = A.residuals(b[None], x[None], sizes)
+        return Terms(R[0], sizes, measures.item(-1))
 
     def backward_error(self, terms: Terms) -> float:
         """Return the componentwise one of Oettli and Prager (1964). It is NaN if any value is."""
-        with np.errstate(all="ignore"):
-            worst = (np.abs(terms.residual) / np.where(terms.sizes, terms.sizes, 1)).max(initial=0)
-        worst, spoilt = self.reducer.maxima(worst, not worst < math.inf)
-        return math.nan if spoilt else worst
+        (worst,) = self.reducer.maxima(terms.backward_error)
+        return worst if worst < math.inf else math.nan
 
     def compensated(self, b: NDArray, x: NDArray, terms: Terms) -> NDArray:
         """Return b - A x for a `readable` matrix, as if summed in twice the working precision."""
         self.products += 1
-        with self._parts(x) as parts, np.errstate(all="ignore"):
+        rows = distributed_rows(self.entries, self.transposed, self.halos)
+        with rows as A, np.errstate(all="ignore"):
+            x = np.ascontiguousarray(x, A.dtype)
+            parts = [(A.own, x), (A.ghost, A.ghosts_of(x[None])[0])]
             r = compensated.residual(b.astype(terms.residual.dtype), parts, terms.sizes)
         return r.astype(b.dtype)
 
@@ -122,14 +145,6 @@ class Residuals:
         plain = self.A.getType() in ("seqaij", "mpiaij") and not self.transposed
         sizes = self._read() if plain else self._probe()
         return np.where(sizes > 0, sizes, np.inf)
-
-    @contextmanager
-    def _parts(self, x: NDArray) -> Iterator[list[tuple[CSR, NDArray]]]:
-        """The diagonal block and the rest, each with the entries of x that it needs."""
-        with local_rows(self.entries, self.transposed) as rows:
-            x = np.ascontiguousarray(x, rows.own.values.dtype)
-            halo = Routes(private(self.reducer.comm), rows.ghosts, rows.ranges)
-            yield [(rows.own, x), (rows.ghost, halo.ghost_values(x))]
 
     def _read(self) -> NDArray:
         largest = self._like.duplicate()  # a new layout would cost a gather over all ranks

@@ -33,6 +33,15 @@ def local(vec: PETSc.Vec) -> NDArray:
     return entries
 
 
+def columns_of(X: PETSc.Mat, columns: range) -> NDArray:
+    """Collective. Return a copy of this rank's part of a dense Mat, with a row for each column."""
+    rows = np.empty((len(columns), X.getLocalSize()[0]), PETSc.ScalarType)
+    for k, row in zip(columns, rows, strict=True):
+        read(X.getDenseColumnVec(k, "r"), row)
+        X.restoreDenseColumnVec(k, "r")
+    return rows
+
+
 def norm(vec: PETSc.Vec) -> float:
     """Collective. Over the whole exponent range, which PETSc's sum of squares is not."""
     with np.errstate(all="ignore"):

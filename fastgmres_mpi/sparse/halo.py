@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..native import structs
+from ..native import PANEL, structs
 from ..native.storage import block
 from .matrix import Exchange
 from .messages import Messages, Parcels, deliver, swap
@@ -63,7 +63,9 @@ class Routes:
 
     def ghost_values(self, local: NDArray) -> NDArray:
         values = np.empty((self.count, *local.shape[1:]), local.dtype)
-        swap(self.comm, self.to_users(local[self.send_rows]), self.to_owners(values))
+        if self.count or len(self.send_rows):
+            sent = np.ascontiguousarray(local[self.send_rows])
+            swap(self.comm, self.to_users(sent), self.to_owners(values))
         return values
 
     def product(self, parts: Iterable[CSR], x: NDArray) -> NDArray:
@@ -74,7 +76,9 @@ class Routes:
     def at_owners(self, ghost_values: NDArray) -> NDArray:
         """Return what arrives for each of `send_rows`."""
         arrived = np.empty((len(self.send_rows), *ghost_values.shape[1:]), ghost_values.dtype)
-        swap(self.comm, self.to_owners(ghost_values), self.to_users(arrived))
+        if self.count or len(self.send_rows):
+            sent = np.ascontiguousarray(ghost_values)
+            swap(self.comm, self.to_owners(sent), self.to_users(arrived))
         return arrived
 
     def rows_to_owners(self, lengths: NDArray, *fields: NDArray) -> list[NDArray]:
@@ -106,9 +110,12 @@ class Halo(Routes):
         self, comm: Any, ghosts: NDArray, ranges: NDArray, dtype: np.dtype, needed: bool = True
     ) -> None:
         super().__init__(comm, ghosts, ranges, needed)
-        inbox, outbox = block(1, self.count, dtype)[0], np.zeros(len(self.send_rows), dtype)
-        self._messages = [Messages(comm, self.to_users(outbox), self.to_owners(inbox))]
-        self.exchange = Exchange(self.send_rows, outbox, inbox, self._messages[0].struct)
+        self._messages: list[Messages] = []
+        self.exchange = self._exchange(1, dtype)
+
+    @cached_property
+    def of_panels(self) -> Exchange:
+        return self._exchange(PANEL, self.exchange.inbox.dtype)
 
     @cached_property
     def reverse(self) -> structs.Messages:
@@ -120,3 +127,10 @@ class Halo(Routes):
     def free(self) -> None:
         for messages in self._messages:
             messages.free()
+
+    def _exchange(self, width: int, dtype: np.dtype) -> Exchange:
+        inbox = block(1, self.count, dtype, width)[0]
+        outbox = np.zeros(len(self.send_rows) * width, dtype)
+        ends = self.to_users(outbox.reshape(-1, width)), self.to_owners(inbox.reshape(-1, width))
+        self._messages.append(Messages(self.comm, *ends))
+        return Exchange(self.send_rows, outbox, inbox, self._messages[-1].struct)

@@ -56,6 +56,15 @@ class PackedMatrix:
         self.nbytes = self.own.nbytes + self.ghost.nbytes
         return self
 
+    def for_panels(self, exchange: Exchange) -> int:
+        """Return a pointer to the same entries, for panels. It is valid until the next `fill`."""
+        far = np.zeros((self._struct.borders + native.RUN) * native.PANEL, self.dtype)
+        struct = structs.Matrix.from_buffer_copy(self._struct)
+        struct.outbox, struct.inbox = address(exchange.outbox), address(exchange.inbox)
+        struct.far, struct.halo = address(far), exchange.messages
+        self._of_panels = struct, far
+        return ctypes.addressof(struct)
+
     def multiply(self, x: NDArray, out: NDArray) -> None:
         """Collective. Both are rows of a `storage.block`, in the layout's order."""
         native.check(native.kernel("multiply", self.dtype)(self.pointer, address(x), address(out)))

@@ -3,6 +3,7 @@
 import ctypes
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..machine.reductions import Reducer
 from ..native import address, structs
 
 _SAMPLES, _LONGEST_ROW = 251, 1000
+_REAL, _COMPLEX = np.dtype(np.float32), np.dtype(np.complex64)
 _GOLDEN = 0.6180339887498949
 
 
@@ -35,9 +37,14 @@ class CSR:
 
     @property
     def single(self) -> np.dtype:
-        return np.dtype(np.complex64 if np.iscomplexobj(self.values) else np.float32)
+        return _COMPLEX if self.values.dtype.kind == "c" else _REAL
 
     def reference(self) -> Any:
+        """Return a pointer to it as a C struct."""
+        return self._reference
+
+    @cached_property
+    def _reference(self) -> Any:
         arrays = self.starts, self.columns, self.values
         return ctypes.byref(structs.CSR(len(self), *map(address, arrays)))
 
@@ -71,15 +78,6 @@ class CSR:
         import scipy.sparse as sp  # slow to load, and most programs never come here
 
         return sp.csr_matrix((self.values, self.columns, self.starts), (len(self), len(x))) @ x
-
-    def subtract_product(self, x: NDArray, r: NDArray, terms: NDArray) -> None:
-        """r -= A x, and terms += |A| |x|. x and r have the type of the values."""
-        if native.compiled:
-            arrays = map(address, (x, r, terms))
-            native.routine("residual_terms", self.single)(self.reference(), *arrays)
-        else:
-            r -= self.times(x)
-            terms += CSR(self.starts, self.columns, np.abs(self.values)).times(np.abs(x))
 
     def within(self, of_rows: NDArray, of_columns: NDArray) -> "CSR":
         """Return the entries whose row and column have the same 32-bit label."""

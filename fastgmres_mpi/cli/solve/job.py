@@ -3,6 +3,7 @@
 import argparse
 import os
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from petsc4py import PETSc
 from ... import io, native, problems
 from ...driver.configuration import DEFAULT_RTOL
 from ...driver.hooks import Snapshot
-from ...driver.result import Result, worst
+from ...driver.result import Result, changed, worst
 from ...driver.solve import Driver
 from ...errors import InputError, on_all_ranks
 from ...fields.hints import NAMES, Hints
@@ -191,33 +192,56 @@ class Job:
         """The interrupted column comes first, as the deflation space belongs to it. After a stop
         the rest still have their turn, which only measures their residuals.
         """
-        state, columns = self.state, self.b.shape[1]
+        first, count = self.state.column, self.b.shape[1]
+        order = [*range(first, count), *range(first)]
         results: dict[int, Result] = {}
-        for column in (*range(state.column, columns), *range(state.column)):
-            b, x = (
-                assembly.vector_from_rows(v[:, column].copy(), self.A) for v in (self.b, state.x)
-            )
-            resume = None
-            if self.resumed and not results:
-                resume = Snapshot(
-                    x.array_r.copy(), state.pc, state.deflation_count, state.deflation
-                )
-            label = f"b[{column}] " if columns > 1 else ""
-            supervisor.begin(column, label, is_last=len(results) == columns - 1)
-            extras = {"ritz_values": self.args.ritz, "estimate_error": self.args.estimate_error}
-            extras["is_users_guess"] = self._has_guess
-            extras["known_error"] = state.error_estimates[column] if state.error_estimates else None
-            left = columns - len(results)
-            result = driver.solve(b, x, hooks=supervisor, resume=resume, solves=left, **extras)
-            supervisor.end(result)
-            self._advice[column] = report.hint(result, driver.notes, self.args.checkpoint)
-            state.x[:, column] = x.array_r
-            results[column] = replace(result, x=None)
-            b.destroy()
-            x.destroy()
-            if label and not self.args.quiet and result.reason != "STOPPED":
-                self._say(label, report.outcome(result))
-        return [results[column] for column in range(columns)]
+        while len(results) < count:
+            left = order[len(results) :]
+            for column, found in self._solve_block(driver, supervisor, left) or [(left[0], None)]:
+                result = found or self._solve_alone(driver, supervisor, column, len(results))
+                results[column] = changed(result, x=None)
+                if count > 1 and not self.args.quiet and result.reason != "STOPPED":
+                    self._say(f"b[{column}] ", report.outcome(result))
+        return [results[column] for column in range(count)]
+
+    def _solve_block(
+        self, driver: Driver, supervisor: Supervisor, left: list[int]
+    ) -> list[tuple[int, Result | None]]:
+        """Solve for some of the first columns that are left. With a checkpoint, the last is left
+        to a solve of its own, which saves them all.
+        """
+        state, args = self.state, self.args
+        known = state.error_estimates or [None] * self.b.shape[1]
+        unsolved = list(takewhile(lambda k: known[k] is None, left[: len(left) - supervisor.saves]))
+        columns = unsolved[: driver.block_width(len(unsolved))] if unsolved else []
+        if not columns or args.ritz or args.estimate_error:
+            return []
+        X0 = state.x.T[columns] if self._has_guess or self.resumed else None
+        found = driver.solve_block(self.b.T[columns], X0, supervisor, False, self._has_guess)
+        for column, result in zip(columns, found, strict=True):
+            if result:
+                supervisor.keep(column, result)
+        return list(zip(columns, found, strict=True))
+
+    def _solve_alone(
+        self, driver: Driver, supervisor: Supervisor, column: int, done: int
+    ) -> Result:
+        state, count = self.state, self.b.shape[1]
+        b, x = (assembly.vector_from_rows(v[:, column].copy(), self.A) for v in (self.b, state.x))
+        resume = None
+        if self.resumed and not done:
+            resume = Snapshot(x.array_r.copy(), state.pc, state.deflation_count, state.deflation)
+        supervisor.begin(column, f"b[{column}] " if count > 1 else "", is_last=done == count - 1)
+        extras = {"ritz_values": self.args.ritz, "estimate_error": self.args.estimate_error}
+        extras["is_users_guess"] = self._has_guess
+        extras["known_error"] = state.error_estimates[column] if state.error_estimates else None
+        result = driver.solve(b, x, hooks=supervisor, resume=resume, solves=count - done, **extras)
+        supervisor.end(result)
+        self._advice[column] = report.hint(result, driver.notes, self.args.checkpoint)
+        state.x[:, column] = x.array_r
+        b.destroy()
+        x.destroy()
+        return result
 
     def _write(self, results: list[Result]) -> None:
         args, comm = self.args, self.comm

@@ -54,6 +54,13 @@ class Supervisor(Hooks):
         if self._display:
             self._display.clear()
 
+    def keep(self, column: int, result: Result) -> None:
+        """Take the solution of a column that was solved in a block, for the next save."""
+        self._state.x[:, column] = result.x
+        if self._state.error_estimates:
+            self._state.error_estimates[column] = result.error_estimate
+        self._is_saved = False
+
     def wants_stop(self) -> bool:
         return self._stopped or bool(self._signals.received) or time.monotonic() >= self._stop_at
 

@@ -114,6 +114,7 @@ static void sorting_order(int32_t n, const int64_t *keys, int32_t *order) {
 #include "coarsen.h"
 #include "fields.h"
 #include "permute.h"
+#include "residual.h"
 #undef TYPE
 #undef wide
 #undef CONJ
@@ -127,3 +128,4 @@ static void sorting_order(int32_t n, const int64_t *keys, int32_t *order) {
 #include "coarsen.h"
 #include "fields.h"
 #include "permute.h"
+#include "residual.h"

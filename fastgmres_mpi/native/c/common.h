@@ -10,6 +10,7 @@
 #define LEAST(a, b) ((a) < (b) ? (a) : (b))
 
 enum { RUN = 16 }; /* rows of a slice, and of a run of the sketch */
+enum { PANEL = 8, STRIP = 128 }; /* vectors of a panel, and its rows that a pass holds in the nearest cache */
 
 typedef struct {
   uint64_t key;
@@ -176,6 +177,7 @@ typedef struct {
 typedef struct {
   int64_t length, extent; /* r and x go on to `extent`, with rows that belong to other ranks */
   const int32_t *row_at;
+  int64_t width; /* 1, or PANEL if the vectors are panels */
   Smoother smoothers[2]; /* forward and transposed; or else, on the coarsest level: */
   Map solvers[2];
   void *r, *x, *w, *z, *t;

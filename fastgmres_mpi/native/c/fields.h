@@ -43,16 +43,3 @@ void NAME(within_labels)(const CSR *A, const int32_t *of_rows, const int32_t *of
       used += of_columns[A->columns[e]] == of_rows[i];
     }
 }
-
-/* r -= A x, and terms += |A| |x|. */
-void NAME(residual_terms)(const CSR *A, const wide *x, wide *r, double *terms) {
-  for (int32_t i = 0; i < A->rows; i++) {
-    wide sum = 0;
-    double size = 0;
-    for (int32_t e = A->starts[i]; e < A->starts[i + 1]; e++) {
-      const wide term = ((const wide *)A->values)[e] * x[A->columns[e]];
-      sum += term, size += ABS(term);
-    }
-    r[i] -= sum, terms[i] += size;
-  }
-}

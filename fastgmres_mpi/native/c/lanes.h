@@ -95,6 +95,7 @@ INLINE vec conjugate(vec a) {
 #else
 #include "smoother.h"
 #include "transposed.h"
+#include "panel.h"
 #include "cycle.h"
 #include "qr.h"
 #endif

@@ -20,6 +20,8 @@ from ..requirements import require_finite
 # application matrices it is below 1e-11. On the KKT system of an interior point method, factors
 # that were scaled for large diagonal entries leave up to 0.1.
 STABLE = 1e-10
+MOST_COLUMNS = 32
+"""More right-hand sides in one call gain nothing, and no longer fit in the cache."""
 # A scaled matrix is singular to working precision if it leaves this share of some vector.
 _SINGULAR = 1e-14
 # The steps of iterative refinement that look for that vector. If those after the first cut it to
@@ -40,6 +42,10 @@ class Factorisation(Preconditioner):
 
     @abstractmethod
     def analyse(self, P: PETSc.Mat) -> None: ...
+
+    @abstractmethod
+    def solve_columns(self, V: NDArray, transposed: bool) -> NDArray:
+        """Return M^-1 v or M^-T v for each v, whose entries on this rank are a row of V."""
 
     @property
     def cost(self) -> float:

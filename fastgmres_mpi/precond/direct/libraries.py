@@ -3,6 +3,7 @@
 import ctypes
 
 import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...machine.collectives import anywhere
@@ -115,6 +116,20 @@ class Mumps(Factorisation):
 
     def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._F.solveTranspose(x, y)
+
+    def solve_columns(self, V: NDArray, transposed: bool) -> NDArray:
+        V, comm = np.ascontiguousarray(V, PETSc.ScalarType), self._F.getComm()
+        Z, rows = np.empty_like(V), self._F.getSizes()[0]
+        with Owner() as own:
+            if len(V) == 1:
+                x, y = (own(PETSc.Vec().createWithArray(v, rows, comm=comm)) for v in (V, Z))
+                self.solve(x, y, transposed)
+                return Z
+            sizes = rows, (PETSc.DECIDE, len(V))
+            B, X = (own(PETSc.Mat().createDense(sizes, array=M.T, comm=comm)) for M in (V, Z))
+            name = "MatMatSolveTranspose" if transposed and not self.one_triangle else "MatMatSolve"
+            compat.call(name, *(ctypes.c_void_p(M.handle) for M in (self._F, B, X)))
+        return Z
 
     def free(self) -> None:
         self._F.destroy()

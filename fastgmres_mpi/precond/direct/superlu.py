@@ -1,7 +1,6 @@
 """A pivoting LU of the whole matrix on one rank, by SciPy's SuperLU."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -86,10 +85,22 @@ class SuperLU(Factorisation):
         self.entries = self.entries or self._on_rank_zero(lambda: self._lu.nnz)
 
     def apply(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._solve(x.getArray(readonly=True), y.getArray(), False)
+        y.setArray(self.solve_columns(x.getArray(readonly=True)[None], False))
 
     def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._solve(x.getArray(readonly=True), y.getArray(), True)
+        y.setArray(self.solve_columns(x.getArray(readonly=True)[None], True))
+
+    def solve_columns(self, V: NDArray, transposed: bool) -> NDArray:
+        comm = self._comm
+        if comm.size == 1:
+            return self._guarded(V, transposed)
+        own, counts = np.ascontiguousarray(V.T), self._counts * len(V)
+        whole = np.empty((0 if comm.rank else self._counts.sum(), len(V)), V.dtype)
+        comm.Gatherv(own, (whole, counts))
+        if comm.rank == 0:
+            whole[:] = self._guarded(whole.T, transposed).T
+        comm.Scatterv((whole, counts), own := np.empty_like(own))
+        return np.ascontiguousarray(own.T)
 
     def free(self) -> None:
         self._A: Any = None
@@ -103,24 +114,22 @@ class SuperLU(Factorisation):
             blocks = self._comm.gather(rows.whole(rows.first))  # stored zeros would fill
         self.singular = self._on_rank_zero(lambda: self._prepare(sp.vstack(blocks, "csr")))
 
-    def _solve(self, v: NDArray, z: NDArray, transposed: bool) -> None:
-        comm = self._comm
-        whole = np.empty(self._counts.sum() if comm.rank == 0 else 0, v.dtype)
-        comm.Gatherv(v, (whole, self._counts))
-        if comm.rank == 0:
-            v, whole = whole, np.full_like(whole, np.nan)
-            # The outer loop checks for values that are not finite, on all ranks.
-            with one_blas_thread(), np.errstate(all="ignore"), suppress(Exception):
-                whole[:] = self._inverse_times(v, transposed)
-        comm.Scatterv((whole, self._counts), z)
+    def _guarded(self, V: NDArray, transposed: bool) -> NDArray:
+        """The other ranks are waiting. The caller checks for values that are not finite."""
+        try:
+            with one_blas_thread(), np.errstate(all="ignore"):
+                return self._inverse_times(V, transposed)
+        except Exception:
+            return np.full(V.shape, np.nan, V.dtype)
 
-    def _inverse_times(self, v: NDArray, transposed: bool) -> NDArray:
+    def _inverse_times(self, V: NDArray, transposed: bool) -> NDArray:
         order, left, right = self._scaling
         if not transposed:
-            return right * self._lu.solve((left * v)[order])
-        z = np.empty_like(v)
-        z[order] = left[order] * self._lu.solve(right * v, "T")
-        return z
+            Z = self._lu.solve((left * V).take(order, axis=1).T).T
+            return np.multiply(Z, right, order="C")
+        Z = np.empty(V.shape, V.dtype)
+        Z[:, order] = left[order] * self._lu.solve((right * V).T, "T").T
+        return Z
 
     def _prepare(self, A: Any) -> bool:
         """Order and scale A to keep pivots on the diagonal. Returns True if no order will do."""
@@ -160,7 +169,7 @@ class SuperLU(Factorisation):
         A = self._A
         b = A @ np.resize(noise(), A.shape[0])
         with np.errstate(all="ignore"):
-            residual = b - A @ self._inverse_times(b, transposed=False)
+            residual = b - A @ self._inverse_times(b[None], transposed=False)[0]
             return np.abs(self._by_rows.left * residual).max() <= STABLE
 
     def _factors(self, A: Any, on_diagonal: bool) -> tuple[Any, bool]:

@@ -29,6 +29,10 @@ class PseudoInverse:
         kernel = pointer_to(native.kernel("multiply_dense", self._inverses.dtype))
         level.solvers[transposed] = structs.Map(kernel, ctypes.addressof(self._structs[transposed]))
 
+    def install_for_panels(self, level: structs.Level) -> None:
+        kernel = pointer_to(native.kernel("multiply_dense_panel", self._inverses.dtype))
+        level.solvers[0] = structs.Map(kernel, ctypes.addressof(self._structs[0]))
+
     def fill(self, equations: Equations) -> None:
         assert equations.summed_diagonal is not None
         if not len(equations):

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ... import native
 from ...machine.alike import power
 from ...machine.collectives import totals
-from ...native import RUN, address, structs
+from ...native import PANEL, RUN, address, structs
 from ...native.mpi import sum_over
 from ...native.storage import block
 from ...sparse.layout import Layout
@@ -54,25 +54,39 @@ class LevelSolver(Protocol):
     def free(self) -> None: ...
 
 
+@runtime_checkable
+class ServesPanels(Protocol):
+    def install_for_panels(self, level: structs.Level) -> None:
+        """As `LevelSolver.install`, for a level whose vectors are panels."""
+
+
 class Level:
-    """One level on one rank, which may have none of its rows."""
+    """One level on one rank, which may have none of its rows. Its vectors may be panels."""
 
     def __init__(
-        self, solver: LevelSolver, dtype: np.dtype, above: Prolongator | None, steps: int, comm: Any
+        self,
+        solver: LevelSolver,
+        dtype: np.dtype,
+        above: Prolongator | None,
+        steps: int,
+        comm: Any,
+        width: int = 1,
     ) -> None:
-        self.solver, self.comm = solver, comm
+        self.solver, self.comm, self._above = solver, comm, above
         self.layout = layout = solver.layout
         foreign = above.block * above.routes.count if above else 0
         extent = layout.length + RUN + foreign
-        self.struct = structs.Level(layout.length, extent, address(layout.row_at), steps=steps)
+        self.struct = structs.Level(
+            layout.length, extent, address(layout.row_at), width, steps=steps
+        )
         self.pointer = ctypes.addressof(self.struct)
         self.arrays: dict[str, NDArray] = {}
         self._messages: list[Messages] = []
-        vectors = block(5 if above else 3, extent, dtype)
+        vectors = block(5 if above else 3, extent, dtype, width)
         self._hold(self.struct, **dict(zip("rxwzt", vectors, strict=False)))
         self.struct.sum = sum_over(comm)
         if above:
-            self._route(above, vectors[:2, extent - foreign :])
+            self._route(above, vectors[:2, (extent - foreign) * width :])
 
     @property
     def nbytes(self) -> int:
@@ -95,18 +109,29 @@ class Level:
         self._hold(self.struct.P, **arrays)
         self.struct.next, self.struct.smooths_first = coarse.pointer, P.smoothed
 
+    def for_panels(self, coarse: "Level | None") -> "Level":
+        """Return a level that shares all but the vectors, and is valid until the next `fill`."""
+        assert isinstance(self.solver, ServesPanels)
+        dtype, steps = self.arrays["r"].dtype, self.struct.steps
+        level = Level(self.solver, dtype, self._above, steps, self.comm, PANEL)
+        level.struct.P, level.struct.smooths_first = self.struct.P, self.struct.smooths_first
+        level.struct.next = coarse and coarse.pointer
+        self.solver.install_for_panels(level.struct)
+        return level
+
     def free(self) -> None:
+        """Its solver is left to its owner."""
         for messages in self._messages:
             messages.free()
-        self.solver.free()
 
     def _route(self, above: Prolongator, foreign: NDArray) -> None:
         """The residuals of foreign rows go to their owners, and corrections come back."""
-        routes = above.routes
+        routes, width = above.routes, above.block * self.struct.width
         guest_at = self.layout.place.reshape(-1, above.block)[routes.send_rows]
-        self._hold(self.struct, guest_at=guest_at, parcels=np.zeros(guest_at.shape, foreign.dtype))
-        parcels = routes.to_users(self.arrays["parcels"])
-        r, x = (routes.to_owners(vector.reshape(-1, above.block)) for vector in foreign)
+        in_transit = np.zeros((len(guest_at), width), foreign.dtype)
+        self._hold(self.struct, guest_at=guest_at, parcels=in_transit)
+        parcels = routes.to_users(in_transit)
+        r, x = (routes.to_owners(vector.reshape(-1, width)) for vector in foreign)
         self._messages = [Messages(routes.comm, r, parcels), Messages(routes.comm, parcels, x)]
         self.struct.guests = guest_at.size
         self.struct.arrive, self.struct.leave = (each.struct for each in self._messages)

@@ -66,6 +66,7 @@ class Hierarchy:
         self._comm = private(comm)
         self._cycle = parts.cycle()
         self._levels: list[Level] = []
+        self._of_panels: list[Level] = []
         try:
             for step in _descend(_finest(rows, comm, nodes), self._comm, parts):
                 self._add(step, parts)
@@ -79,6 +80,7 @@ class Hierarchy:
 
     def refresh(self, rows: Rows) -> None:
         """The prolongators, the orderings and the messages stay."""
+        self._free_panels()
         equations = _finest(rows, self._comm, NodalData(self.block))
         self._levels[0].fill(equations)
         for P, level in zip(self.prolongators, self._levels[1:], strict=True):
@@ -89,15 +91,27 @@ class Hierarchy:
         """Return the number of global reductions."""
         return self._cycle.apply(self._levels, self.facts, v, z, usage, transposed)
 
+    def apply_panel(self, v: NDArray, z: NDArray) -> int:
+        """The same for a panel, with a flexible usage."""
+        for level in () if self._of_panels else reversed(self._levels):
+            self._of_panels.insert(0, level.for_panels(next(iter(self._of_panels), None)))
+        return self._cycle.apply(self._of_panels, self.facts, v, z, Usage(flexible=True), False)
+
     def free(self) -> None:
+        self._free_panels()
         for level in self._levels:
             level.free()
+            level.solver.free()
 
     @property
     def nbytes(self) -> int:
         return sum(level.nbytes for level in self._levels) + sum(
             P.nbytes for P in self.prolongators
         )
+
+    def _free_panels(self) -> None:
+        while self._of_panels:
+            self._of_panels.pop().free()
 
     def _add(self, step: _Step, parts: Parts) -> None:
         make = parts.coarsest if step.is_coarsest else parts.smoother

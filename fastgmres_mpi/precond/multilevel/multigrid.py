@@ -107,6 +107,16 @@ class Multigrid(Preconditioner):
     def apply_transpose(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._cycle(x, y, True)
 
+    @property
+    def takes_panels(self) -> bool:
+        return self.strong and not (self._plugged or self._scaling)
+
+    def apply_panel(self, v: NDArray, z: NDArray) -> None:
+        """z = M^-1 v for each column of a panel, by the cycle that a flexible method may use."""
+        assert self.hierarchy
+        with events()["MLCycle"]:
+            self._reductions += self.hierarchy.apply_panel(v, z)
+
     def _nodes(self, facts: Facts) -> NodalData:
         if self._labels is not None:
             return NodalData()

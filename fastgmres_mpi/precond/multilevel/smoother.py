@@ -38,6 +38,13 @@ class GaussSeidel:
         scales = address(self._pivots)
         level.smoothers[transposed] = structs.Smoother(*kernels, context=context, scales=scales)
 
+    def install_for_panels(self, level: structs.Level) -> None:
+        upper = self._upper.for_panels(self._halo.of_panels)
+        self._of_panels = structs.GaussSeidel(upper, self._struct.lower, self._struct.excess)
+        names, context = ("smooth_panel", "finish_panel"), ctypes.addressof(self._of_panels)
+        kernels = (pointer_to(native.kernel(name, self._pivots.dtype)) for name in names)
+        level.smoothers[0] = structs.Smoother(*kernels, None, context, address(self._pivots))
+
     def fill(self, equations: Equations) -> None:
         """Each row is divided by its pivot, which also brings it into single precision's range."""
         rows, pivots = equations.rows, _pivots(equations)

@@ -256,6 +256,22 @@ def test_the_transposed_cycle_is_the_exact_transpose(
     assert abs(u @ Mv - Mtu @ v) <= 1e-9 * norm(u) * norm(Mv)
 
 
+@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize("isa", native.supported)
+def test_a_cycle_on_a_panel_is_a_cycle_on_each_column(name, isa, coarsenings, monkeypatch):
+    monkeypatch.setattr(native, "isa", isa)
+    A, block, modes = SYSTEMS[name]
+    with built(A, block, modes) as (levels, own):
+        V = random((A.shape[0], native.PANEL))[own].astype(levels.dtype)
+        V[:, 2] = 0
+        for poison in (np.nan, 1):  # the first panel must leave nothing behind
+            V[:, 5] = poison
+            levels.apply_panel(V, Z := np.empty_like(V))
+        for v, found in zip(V.T.copy(), Z.T, strict=True):
+            levels.apply(v, z := np.empty_like(v), Usage(flexible=True))
+            np.testing.assert_allclose(found, z, rtol=0, atol=1e-9 * np.abs(z).max(initial=0))
+
+
 @pytest.mark.parametrize(
     "A, size",
     [

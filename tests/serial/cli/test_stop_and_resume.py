@@ -117,6 +117,23 @@ def test_several_columns_go_on_from_the_interrupted_one():
     assert (residuals <= 1e-6 * np.linalg.norm(b, axis=0)).all()
 
 
+@pytest.mark.parametrize(("pc", "tolerance"), [("direct", []), ("multilevel", ["--rtol", 1e-8])])
+def test_columns_that_were_solved_as_a_block_are_in_the_checkpoint(pc, tolerance):
+    b = np.random.default_rng(0).standard_normal((100**2, 10))
+    np.save("b.npy", b)
+    words = [SMALL, "--pc", pc, *tolerance, "--rhs", "b.npy"]
+    first, *block, last = solve(0, *words, ranks=2)["solves"]
+    assert (
+        max(part["reductions"] for part in block[1:])
+        < min(first["reductions"], last["reductions"]) / 2
+    )
+    x = np.load("x.npy")
+    residuals = np.linalg.norm(b - model_matrix(SMALL) @ x, axis=0)
+    assert (residuals <= 1e-8 * np.linalg.norm(b, axis=0)).all()
+    assert not any(part["outer_iterations"] for part in solve(0, *words)["solves"])
+    np.testing.assert_allclose(np.load("x.npy"), x, atol=1e-9 * np.abs(x).max())
+
+
 @pytest.mark.parametrize(
     ("name", "target"), [("SIGTERM", 0), ("SIGTERM", 1), ("SIGUSR1", 1), ("SIGUSR1", "launcher")]
 )

@@ -19,6 +19,7 @@ from fastgmres_mpi.sparse import factors
 from fastgmres_mpi.sparse.layout import factor_layout, product_layout
 from fastgmres_mpi.sparse.matrix import Exchange, PackedMatrix
 from fastgmres_mpi.sparse.packed import PackedOperator
+from fastgmres_mpi.sparse.residual import DistributedRows
 from fastgmres_mpi.sparse.rows import CSR, Rows
 from fastgmres_mpi.sparse.triangles import Triangles
 
@@ -249,3 +250,59 @@ def test_the_factors_of_sor_and_their_packed_solves(monkeypatch, kind, dtype):
 def test_sor_refuses_a_zero_pivot():
     assert factors.of_sor(CSR(np.int32([0, 2, 4]), np.int32([0, 1, 0, 1]), np.ones(4)), 1) is None
     assert factors.of_sor(CSR(np.int32([0, 1, 2]), np.int32([1, 0]), np.ones(2)), 1) is None
+
+
+class Ghosts:
+    """Stands for the routes to other ranks, whose entries are the last rows of a whole array."""
+
+    def __init__(self, far):
+        self.far = far
+
+    def ghost_values(self, local):
+        return self.far.copy()
+
+
+def distributed(whole, far):
+    n = whole.shape[0]
+    own, ghost = (CSR(A.indptr, A.indices, A.data) for A in (whole[:, :n], whole[:, n:]))
+    return DistributedRows(Rows(own, ghost, None, None, 0), Ghosts(far))
+
+
+def rectangle(dtype, rows=301, ghosts=17):
+    whole = sp.random(rows, rows + ghosts, 0.02, "csr", random_state=0).astype(dtype)
+    whole.data = random(whole.nnz, dtype)
+    return whole
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_residuals_and_their_measures(any_kernel, dtype):
+    whole, X, B = rectangle(dtype), random((318, 3), dtype, 1), random((301, 3), dtype, 2)
+    X[whole.indices[40], 2] = np.nan
+    sizes, rows = np.empty((3, 301)), distributed(whole, X[301:])
+    R, measures = rows.residuals(B.T, X[:301].T, sizes)
+    r, expected = B - whole @ X, abs(whole) @ np.abs(X) + np.abs(B)
+    assert_close(R[:2], r.T[:2], dtype)
+    assert_close(sizes[:2], expected.T[:2], dtype)
+    squares = [np.linalg.norm(each, axis=0) ** 2 for each in (r, B, X[:301], expected)]
+    wanted = np.array([*squares, (np.abs(r) / expected).max(axis=0)]).T
+    np.testing.assert_allclose(measures[:2], wanted[:2], rtol=1e-12)
+    assert measures[2, -1] == np.inf
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+def test_a_product_with_a_panel(c_kernel, dtype):
+    whole, X = rectangle(dtype), random((318, native.PANEL), dtype, 1)
+    distributed(whole, X[301:]).times_panel(X[:301], out := np.empty_like(X[:301]))
+    assert_close(out, whole @ X, dtype)
+
+
+@pytest.mark.parametrize("dtype", DOUBLES)
+@pytest.mark.parametrize(("m", "n"), [(1, 0), (1, 5), (2, 128), (5, 301)])
+def test_dots_and_combinations_of_panels(c_kernel, dtype, m, n):
+    V, weights = random((m, n, native.PANEL), dtype), random((m, native.PANEL), dtype, 1)
+    products, where = np.empty_like(weights), (n, m, native.address(V), n * native.PANEL)
+    native.kernel("panel_dots", dtype)(*where, native.address(products))
+    assert_close(products, np.einsum("jic,ic->jc", V.conj(), V[-1]), dtype)
+    expected = np.einsum("jic,jc->ic", V, weights)
+    native.kernel("panel_combine", dtype)(*where, *map(native.address, (weights, V[-1])))
+    assert_close(V[-1], expected, dtype)
