@@ -15,7 +15,7 @@ from ..convergence.system import Approximation, UserSystem
 from ..facts.row_sums import ZERO_SUM
 from ..krylov.records import Ending
 from ..machine.collectives import first_found
-from ..native.storage import noise
+from ..native.storage import noise_of
 from ..notes import Cause, Note
 from ..petsc import vectors
 from ..petsc.algebra import Owner
@@ -68,7 +68,7 @@ def lacks_transpose(pc: PETSc.PC, like: PETSc.Vec) -> bool:
     """Return whether PCApplyTranspose is not the transpose of PCApply, as with hypre's."""
     with Owner() as own:
         u, forward, back = (own(like.duplicate()) for _ in range(3))
-        vectors.write(np.resize(noise(), like.getLocalSize()), u)
+        vectors.write(noise_of(like.getLocalSize()), u)
         pc.apply(u, forward)
         expected = forward.norm() ** 2
         forward.conjugate()

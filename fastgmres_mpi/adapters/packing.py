@@ -75,9 +75,6 @@ class Packing:
             return self._parts[0].matches_original()
 
     def free(self) -> None:
-        if self._parts:
-            self._parts[0].free()
-            self._parts[1].free()
         self._parts = self.operator = None
 
     def _pack(self, A: PETSc.Mat, on_left: bool) -> None:

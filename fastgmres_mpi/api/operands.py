@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import aslinearoperator
 
 from ..errors import InputError, checked_block_size, on_all_ranks
-from ..native.storage import noise
+from ..native.storage import noise_of
 from ..petsc import compat, vectors
 from ..petsc.assembly import as_scalars, matrix_from_rows, vector_from_rows
 from .agreement import require_same, require_same_values
@@ -71,7 +71,7 @@ def matrix(A: Any, comm: MPI.Comm, properties: Properties) -> PETSc.Mat:
         shape = None if modes is None else modes.shape
         forms = {"the size of A": n, "block_size": block_size, "the shape of near_nullspace": shape}
         require_same(comm, forms)
-        require_same_values(comm, A @ np.resize(noise(), n), "A")
+        require_same_values(comm, A @ noise_of(n), "A")
     nodes = n // block_size
     start, stop = (nodes * rank // comm.size * block_size for rank in (comm.rank, comm.rank + 1))
     rows = A[start:stop].astype(np.result_type(A.dtype, np.float64))

@@ -29,7 +29,7 @@ def advice(facts: Facts, cycles: float) -> list[Note]:
         return [] if known.points else [Note(Cause.WANTS_VERTICES)]
     saddle, fixed = known.is_split and known.counts[Role.DUAL] > 0, uncoupled(P)
     if is_symmetric(P):
-        if not saddle and has_large_near_null_space(P):
+        if not saddle and has_large_near_null_space(facts):
             # A grad-div matrix or a shell has one too, and no hint of ours spans it.
             return [Note(Cause.WANTS_GRADIENT)] if _has_graph_of_edges(facts, ~fixed) else []
         has_modes = known.points or known.modes or facts.modes or P.getNearNullSpace()

@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from ..facts.record import Facts
-from ..machine.alike import log, power
+from ..machine.alike import exp, log
 from . import coefficients
 
 # No method is so sure, or so hopeless, on a matrix that the records may not resemble.
@@ -33,29 +33,29 @@ class Forecast(NamedTuple):
 
 
 def features(A: Facts) -> dict[str, float]:
+    n, zeros, found = max(A.n, 1), A.zeros, A.statistics
     return {
         "constant": 1,
-        "log_rows": log(max(A.n, 1)),
-        "log_row_length": log(max(A.nnz / max(A.n, 1), 1)),
-        "zeros": A.zeros / max(A.n, 1),
-        "symmetric_saddle": A.zeros > 0 and A.statistics.asymmetry < _SYMMETRIC,
-        "plane": A.statistics.off_diagonal > _UNLIKE_M_MATRIX and not A.solid,
+        "log_rows": log(n),
+        "log_row_length": log(max(A.nnz / n, 1)),
+        "zeros": zeros / n,
+        "symmetric_saddle": zeros > 0 and found.asymmetry < _SYMMETRIC,
+        "plane": found.off_diagonal > _UNLIKE_M_MATRIX and not A.solid,
         "coupled": A.may_be_coupled,
         "indefinite": A.indefinite,
         "mixed_type": A.mixed_type,
-        "dominance": math.sqrt(max(-A.statistics.off_diagonal, 0)),
-        **A.statistics._asdict(),
+        "dominance": math.sqrt(max(-found.off_diagonal, 0)),
+        **found._asdict(),
     }
 
 
 def forecast(method: str, A: Facts) -> Forecast:
-    values, column = features(A), coefficients.METHODS.index(method)
-    log_steps, log_odds = (
-        sum(row[column] * values[name] for name, row in table.items())
-        for table in (coefficients.LOG_STEPS, coefficients.LOG_ODDS_OF_FAILURE)
-    )
+    column, log_steps, log_odds = coefficients.METHODS.index(method), 0.0, 0.0
+    for name, value in features(A).items():
+        log_steps += coefficients.LOG_STEPS[name][column] * value
+        log_odds += coefficients.LOG_ODDS_OF_FAILURE[name][column] * value
     log_odds = min(max(log_odds, _LOG_ODDS[0]), _LOG_ODDS[1])
-    return Forecast(max(_exp(log_steps), _least_steps(method, A)), 1 + _exp(log_odds))
+    return Forecast(max(exp(log_steps), _least_steps(method, A)), 1 + exp(log_odds))
 
 
 def _least_steps(method: str, A: Facts) -> float:
@@ -63,7 +63,3 @@ def _least_steps(method: str, A: Facts) -> float:
     is_balanced = found.row_sum < _BALANCED and found.off_diagonal < _NEAR_M_MATRIX
     is_diffusion = is_balanced and found.one_sided < _LITTLE_FLOW
     return max(is_diffusion * _FOR_EACH_ROOT.get(method, 0) * math.sqrt(A.n), _LEAST_STEPS)
-
-
-def _exp(x: float) -> float:
-    return power(math.e, x) if x > 0 else power(1 / math.e, -x)

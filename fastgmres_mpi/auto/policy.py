@@ -52,15 +52,45 @@ class Action(NamedTuple):
     candidate: Candidate | None = None
 
 
+class _Trials(NamedTuple):
+    """What they have cost this solve, in seconds."""
+
+    cost: float
+    over_budget: float
+
+    @classmethod
+    def of(cls, history: History, progress: Progress | None) -> "_Trials":
+        spent = history.cost_of_trials(progress)
+        if not spent:
+            return cls(0.0, 0.0)
+        sure = (each for each in history.open if each.estimate.kind is Kind.FACTORISATION)
+        least = min(
+            (cost(history, each, history.sequence.known) for each in sure), default=math.inf
+        )
+        return cls(spent, max(spent - _BUDGET * least, 0))
+
+    def surcharge(self, candidate: Candidate) -> float:
+        """Return what they add to a candidate's cost.
+
+        Once they have cost as much as an ordering, that is bought if it may make a difference.
+        """
+        estimate = candidate.estimate
+        if estimate.kind is not Kind.FACTORISATION:
+            return self.over_budget
+        return -estimate.possible_saving if self.cost >= estimate.analysis else 0
+
+
 def next_action(history: History, progress: Progress | None = None) -> Action:
     """`progress` is that of a solve which has proved slow. Without it, one is yet to begin."""
     sequence = history.sequence
     solves = sequence.known if progress or not history.current else sequence.expected
 
+    trials = _Trials.of(history, progress)
+
     def rank(candidate: Candidate) -> tuple[bool, float]:
         if progress and candidate is history.current:
-            return True, _cost_of_staying(history, progress)
-        seconds = cost(history, candidate, solves) + _surcharge(history, candidate, progress)
+            return True, _cost_of_staying(history, progress, trials)
+        seconds = cost(history, candidate, solves) + trials.surcharge(candidate)
         return candidate.name != history.resumed, seconds
 
     best = min(_eligible(history, progress), key=rank, default=None)
@@ -79,12 +109,13 @@ def is_slow(history: History, progress: Progress) -> bool:
         return sequence.lags_too_far(current.estimate, progress.spent, progress.to_go)
     if progress.spent < max(current.estimate.trial, _LONGER_TURN * (current.turn or 0)):
         return False
+    trials = _Trials.of(history, progress)
     rivals = (
         cost(history, rival, sequence.known) * evidence(history, rival, progress)
-        + _surcharge(history, rival, progress)
+        + trials.surcharge(rival)
         for rival in history.rivals
     )
-    return _cost_of_staying(history, progress) > min(rivals, default=math.inf)
+    return _cost_of_staying(history, progress, trials) > min(rivals, default=math.inf)
 
 
 def cost(history: History, candidate: Candidate, solves: int) -> float:
@@ -156,29 +187,16 @@ def _risk(history: History, candidate: Candidate) -> float:
     return risk
 
 
-def _surcharge(history: History, candidate: Candidate, progress: Progress | None) -> float:
-    """Return what the trials so far add to a candidate's cost.
-
-    Once they have cost as much as an ordering, that is bought if it may make a difference.
-    """
-    estimate, trials = candidate.estimate, history.cost_of_trials(progress)
-    if estimate.kind is Kind.FACTORISATION:
-        return -estimate.possible_saving if trials >= estimate.analysis else 0
-    sure = (each for each in history.open if each.estimate.kind is Kind.FACTORISATION)
-    least = min((cost(history, each, history.sequence.known) for each in sure), default=math.inf)
-    return max(trials - _BUDGET * least, 0)
-
-
 def _to_go(progress: Progress) -> float:
     most = _STAGNATION_FACTOR * progress.spent
     return most if progress.is_unstable else min(progress.to_go, most)
 
 
-def _cost_of_staying(history: History, progress: Progress) -> float:
+def _cost_of_staying(history: History, progress: Progress, trials: _Trials) -> float:
     current = history.current
     assert current
     spent, left = (steps * current.estimate.step for steps in (progress.spent, _to_go(progress)))
     if not progress.is_unstable:
-        left = work_left(history.cost_of_trials(progress), left)
+        left = work_left(trials.cost, left)
     later = (history.sequence.known - 1) * (spent + left)
-    return left + later + _surcharge(history, current, progress)
+    return left + later + trials.surcharge(current)

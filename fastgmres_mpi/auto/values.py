@@ -4,9 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..machine.collectives import totals
-from ..native.storage import noise
-from ..petsc.algebra import Owner, times
-from ..petsc.vectors import local
+from ..native.storage import noise_of
+from ..petsc.algebra import diagonal_of, times
 
 
 class Values:
@@ -14,10 +13,8 @@ class Values:
 
     def __init__(self, A: PETSc.Mat) -> None:
         self._comm = A.getComm().tompi4py()
-        with Owner() as own:
-            diagonal = own(A.getDiagonal())
-            self._diagonal = local(diagonal)
-            self._product = times(A, np.resize(noise(), A.getLocalSize()[1]), like=diagonal)
+        self._diagonal = diagonal_of(A)
+        self._product = times(A, noise_of(A.getLocalSize()[1]))
 
     def change_from(self, old: "Values") -> float:
         """Return the root mean square of the rows' relative changes. It is NaN if any value is."""

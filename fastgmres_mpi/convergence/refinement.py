@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..native.storage import noise
+from ..native.storage import noise_of
 from ..petsc.residuals import EPSILON
 from .system import Approximation
 
@@ -68,5 +68,5 @@ def refine(x: Approximation, factors: Factors) -> Refined | None:
 
 
 def _sensitivity(x: Approximation, factors: Factors) -> float:
-    rounding = EPSILON / 4 * x.sizes * np.resize(noise(), len(x.x))
+    rounding = EPSILON / 4 * x.sizes * noise_of(len(x.x))
     return x.system.relative_errors(factors.solve(rounding), x.x).max()

@@ -14,7 +14,7 @@ from ..facts.record import Facts
 from ..facts.row_sums import RowSums
 from ..fields.roles import Role
 from ..machine.collectives import totals
-from ..native.storage import noise
+from ..native.storage import noise_of
 from ..petsc import vectors
 from ..petsc.residuals import EPSILON, Residuals, Terms
 from ..precond.base import Preconditioner
@@ -137,6 +137,13 @@ class UserSystem:
         return self.known.row_sizes
 
     @property
+    def may_have_fields(self) -> bool:
+        """Whether `roles` is not known to be None."""
+        if self.known.searched:
+            return self.known.roles is not None
+        return self.A.readable and self._facts.suggests_fields
+
+    @property
     def roles(self) -> NDArray | None:
         """Each row's role, if A plainly is a saddle point."""
         if self.A.readable and not self.known.searched:
@@ -204,7 +211,7 @@ class UserSystem:
             return False
         if facts.diffusive and not (ours and ours.strong) and has_barriers(P):
             return True
-        return not facts.curl_curl and has_large_near_null_space(P)
+        return not facts.curl_curl and has_large_near_null_space(facts)
 
     def _find_fields(self) -> list[NDArray]:
         declared = self._facts.unknowns.declared
@@ -277,7 +284,7 @@ class Approximation:
         A, b = self.system.A, self.system.b
         if A.readable:
             return self.terms.sizes
-        signs = np.sign(np.resize(noise(), len(self.x)))
+        signs = np.sign(noise_of(len(self.x)))
         return np.abs(A.times(signs * self.x)) + np.abs(b)
 
     @cached_property

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..facts.record import Facts
 from ..fields.hints import Hints
 from ..machine.collectives import anywhere
-from ..native.storage import noise
+from ..native.storage import noise_of
 from ..notes import Note
 from ..partition.carrying import hints_for
 from ..partition.policy import by_node, can_reorder, reordered, reordering
@@ -49,7 +49,7 @@ class Operator:
         """Raise the state of A if its values have changed, as PETSc does not always do so."""
         if not is_stored(self.A):
             return
-        product = times(self.A, np.resize(noise(), self.A.getLocalSize()[1]))
+        product = times(self.A, noise_of(self.A.getLocalSize()[1]))
         before, self._product = self._product, product
         if before is None:
             return

@@ -149,8 +149,10 @@ class Driver:
 
     def block_width(self, left: int, transposed: bool = False) -> int:
         """Return how many of the columns that are left `solve_block` takes next. It may be none."""
-        width = self._blocks.width(left, transposed) if self._blocks else 0
-        return width if width and self.operator.is_current() else 0
+        blocks = self._blocks
+        if not (blocks and blocks.may_take(left, transposed) and self.operator.is_current()):
+            return 0
+        return blocks.width(left, transposed)
 
     def solve_block(
         self,

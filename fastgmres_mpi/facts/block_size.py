@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import native
 from ..machine.collectives import totals
-from ..sparse.rows import Rows
+from ..native import address
+from ..sparse.rows import SAMPLES, Rows, spread
 
 _LARGEST = 8
 # Entries have cancelled if their sums come to less than this share of their sizes.
@@ -19,17 +21,19 @@ def block_size(rows: Rows, comm: Any) -> int:
     Where they don't cancel, pairing by quality treats them as it should.
     """
     sizes = [size for size in range(2, _LARGEST + 1) if rows.ranges[-1] % size == 0]
-    sample, which, columns, values = rows.sample()
-    far = columns >= len(rows.own)
-    columns[far] = rows.ghosts[columns[far] - len(rows.own)] - rows.first
-    offsets = columns - sample[which]
-    norms = np.bincount(which, np.abs(values))
-    values = values / np.where(norms > 0, norms, 1)[which]
+    if not sizes:
+        return 1
+    sample, ghosts = spread(len(rows.own), SAMPLES), rows.ghosts - rows.first
+    where = (
+        rows.own.reference(),
+        rows.ghost.reference(),
+        address(ghosts),
+        len(sample),
+        address(sample),
+    )
     shares = np.zeros((len(sizes), 2))
-    for total, size in zip(shares, sizes, strict=True):
-        other = offsets % size
-        groups, entries = (which * size + other)[other > 0], values[other > 0]
-        sums = np.hypot(np.bincount(groups, entries.real), np.bincount(groups, entries.imag))
-        total[:] = sums.sum(), np.abs(entries).sum()
-    left, whole = np.reshape(totals(comm, *shares.flat), (-1, 2)).T
-    return max(np.compress(left < _CANCELLED * whole, sizes).tolist(), default=1)
+    for size, out in zip(sizes, shares, strict=True):
+        native.routine("cancellation", rows.own.single)(*where, size, address(out))
+    sums = totals(comm, *shares.flat)
+    found = zip(sizes, sums[::2], sums[1::2], strict=True)
+    return max((size for size, left, whole in found if left < _CANCELLED * whole), default=1)

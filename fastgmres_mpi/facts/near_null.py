@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ..machine.collectives import totals
 from ..petsc.algebra import Owner
 from ..petsc.rows import local_rows
+from .record import Facts
 
 # In a curl-curl matrix, a third to a half of the weight off the diagonal has the diagonal's sign.
 # With quadratic elements for diffusion, that is a fifth.
@@ -23,22 +24,9 @@ _NOISE, _BARRIER, _SMALL = 1e-14, 1e-5, 1e-3
 _OF_SMALL = 0.1
 
 
-def has_large_near_null_space(P: PETSc.Mat) -> bool:
+def has_large_near_null_space(facts: Facts) -> bool:
     """Return whether it has one like those of curl-curl and grad-div operators."""
-    return like_sign_share(P) > _OF_LIKE_SIGN and _unseen_share(P) > _UNSEEN
-
-
-def like_sign_share(P: PETSc.Mat) -> float:
-    """Return the share of the weight off the diagonal that has the diagonal's sign."""
-    with local_rows(P) as rows:
-        sample, which, columns, values = rows.sample()
-    on = columns == sample[which]
-    diagonal = np.zeros(len(sample), values.dtype)
-    diagonal[which[on]] = values[on]
-    off = ~on & (diagonal[which] != 0)
-    shares = (values[off] / diagonal[which[off]]).real
-    alike, whole = totals(P.comm.tompi4py(), shares[shares > 0].sum(), np.abs(shares).sum())
-    return alike / whole if whole > 0 else 0.0
+    return facts.signs.like_share > _OF_LIKE_SIGN and _unseen_share(facts.P) > _UNSEEN
 
 
 def has_barriers(P: PETSc.Mat) -> bool:

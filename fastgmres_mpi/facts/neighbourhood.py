@@ -1,13 +1,16 @@
 """Tells a plane mesh from a solid one, by how fast the rows near one row grow in number."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 
+from .. import native
 from ..machine.alike import log, power
 from ..machine.collectives import totals
-from ..native.storage import noise
-from ..petsc.algebra import Owner
+from ..native import address
+from ..sparse.halo import Routes
+from ..sparse.rows import Rows
 
 # It is grown to this radius, or to this share of the rows.
 _RADIUS, _SHARE = 12, 1 / 8
@@ -28,19 +31,12 @@ class Neighbourhood:
     It does not spread from the rows that are `barred`.
     """
 
-    def __init__(self, A: PETSc.Mat, seed: int, barred: NDArray | bool) -> None:
-        self._n = A.getSize()[0]
+    def __init__(self, rows: Rows, halo: Routes, seed: int, barred: NDArray | None) -> None:
+        self._n = int(rows.ranges[-1])
         self._sizes = [1]
-        length = A.getLocalSize()[0]
-        ball, weights = np.arange(length) == seed, np.resize(1 + np.abs(noise()), length)
-        weights[barred] = 0
-        with Owner() as own:
-            inside, reached = map(own, A.createVecs())
-            while len(self._sizes) <= _RADIUS and self._sizes[-1] < _SHARE * self._n:
-                inside.setArray(weights * ball)
-                A.mult(inside, reached)
-                ball |= reached.getArray(readonly=True) != 0
-                self._sizes.append(int(totals(A.comm.tompi4py(), np.count_nonzero(ball))[0]))
+        for size in totals(halo.comm, *_grown(rows, halo, seed, barred)):
+            if self._sizes[-1] < _SHARE * self._n:
+                self._sizes.append(int(size))
         self._radius = len(self._sizes) - 1
 
     @property
@@ -62,3 +58,25 @@ class Neighbourhood:
         """Return the power of the radius by which it has grown since half of that."""
         half = radius // 2
         return log(self._sizes[radius] / self._sizes[half]) / log((radius + 0.5) / (half + 0.5))
+
+
+def _grown(rows: Rows, halo: Routes, seed: int, barred: NDArray | None) -> Iterator[int]:
+    """Yield this rank's rows in it, after each step of a breadth-first search."""
+    n, spread_from = len(rows.own), native.routine("spread_from", rows.own.single)
+    queue, reached, far = np.empty(n, np.int32), np.zeros(n, bool), np.zeros(halo.count, bool)
+    matrix = rows.own.reference(), rows.ghost.reference(), address(barred), address(queue)
+    marks = address(reached), address(far)
+    begin, end = 0, int(seed >= 0)
+    if end:
+        queue[0], reached[seed] = seed, True
+    for _ in range(_RADIUS):
+        # One rank may already have as many rows as it is grown to.
+        first = begin if end < _SHARE * rows.ranges[-1] else end
+        begin, end = end, spread_from(*matrix, first, end, *marks)
+        arrived = halo.send_rows[halo.at_owners(far)]
+        new = arrived[~reached[arrived]]
+        if len(new):
+            new = np.unique(new)
+            reached[new], queue[end : end + len(new)] = True, new
+            end += len(new)
+        yield end

@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
@@ -14,13 +13,12 @@ from ..fields.points import apply_coordinates
 from ..fields.roles import Role
 from ..fields.unknowns import Unknowns
 from ..machine.alike import power
-from ..machine.collectives import anywhere, totals
 from ..petsc.algebra import is_symmetric
-from ..petsc.rows import ASSEMBLED, is_readable, local_rows, nonzeros
+from ..petsc.rows import ASSEMBLED, is_readable, local_rows
 from .block_size import block_size
 from .neighbourhood import Neighbourhood
 from .row_sums import RowSums
-from .statistics import Statistics, mixed_type, statistics
+from .statistics import Signs, Statistics, mixed_type, statistics
 
 # A row whose sum is below this share of its diagonal leaves constants almost alone.
 _BALANCED = 0.02
@@ -31,8 +29,6 @@ _SEEDS = 0.3719, 0.6143, 0.8317
 # Below this many nonzeros, without and with zeros on the diagonal, a factorisation costs about as
 # little as a search for fields and the set-up of their preconditioner.
 _FEW = 100_000, 50_000
-# Between two fields, some entries have this share of their diagonal entry, and its sign.
-_OF_LIKE_SIGN = 0.03
 # With less asymmetry, or more entries that have a mirror image, no unknown is merely transported.
 _ASYMMETRY, _MIRRORED = 0.3, 0.95
 
@@ -90,16 +86,14 @@ class Facts:
         """For a matrix that can be read."""
         return RowSums(self.P)
 
-    @cached_property
+    @property
     def nnz(self) -> int:
-        return int(totals(self.comm, nonzeros(self.P))[0]) if self.readable else self.n
+        return self.unknowns.nnz if self.readable else self.n
 
-    @cached_property
+    @property
     def zeros(self) -> int:
         """On the diagonal."""
-        if not self.readable:
-            return 0
-        return int(totals(self.comm, np.count_nonzero(self.row_sums.diagonal == 0))[0])
+        return self.row_sums.zeros if self.readable else 0
 
     @property
     def finite(self) -> bool:
@@ -155,12 +149,12 @@ class Facts:
     @property
     def dimension(self) -> int | None:
         """2 or 3, by how fast a neighbourhood grows. None for a graph that is no mesh."""
-        return self._neighbourhood.dimension
+        return self._neighbourhood.dimension if self.unknowns.searchable else None
 
     @property
     def is_plane(self) -> bool:
         """Whether it is the mesh of a surface."""
-        return self._neighbourhood.is_plane(self.nnz)
+        return self.unknowns.searchable and self._neighbourhood.is_plane(self.nnz)
 
     @cached_property
     def solid(self) -> bool:
@@ -175,12 +169,13 @@ class Facts:
         others = _SEEDS[1:] if self.may_be_coupled else ()
         return not all(self._neighbourhood_at(share).is_plane(self.nnz) for share in others)
 
-    @cached_property
+    @property
     def statistics(self) -> Statistics:
-        if not (self.sparse and self.finite and self._is_square):
-            return Statistics()
-        with local_rows(self.P) as rows:
-            return statistics(rows, self.row_sums.diagonal, self.row_sums.sums, self.comm)
+        return self._sample[0]
+
+    @property
+    def signs(self) -> Signs:
+        return self._sample[1]
 
     @property
     def has_nodes(self) -> bool:
@@ -198,10 +193,10 @@ class Facts:
         with local_rows(self.P) as rows:
             return mixed_type(rows, self.nodes, self.comm)
 
-    @cached_property
+    @property
     def dense(self) -> bool:
         """Whether it has a few dense rows."""
-        return self.sparse and totals(self.comm, self.unknowns.dense.sum())[0] > 0
+        return self.sparse and self.unknowns.dense is not None
 
     @property
     def has_pressure(self) -> bool:
@@ -212,6 +207,12 @@ class Facts:
     def may_be_coupled(self) -> bool:
         """Whether it shows a sign of several fields that need a block preconditioner."""
         return bool((self.zeros or self._large or self._hinted) and self._shows_fields)
+
+    @property
+    def suggests_fields(self) -> bool:
+        """Whether it has any sign of a second field. That takes no search."""
+        has_sign = self.zeros or self._hinted or self.signs.are_odd
+        return bool(has_sign and self.finite and self.unknowns.searchable)
 
     @cached_property
     def roles(self) -> NDArray | None:
@@ -244,10 +245,12 @@ class Facts:
         """Whether the diagonal has zeros, and most entries have no mirror image."""
         return bool(self.zeros) and self.statistics.mirrored < 0.5
 
-    @property
-    def _is_square(self) -> bool:
-        """Whether its rows and columns are distributed alike."""
-        return np.array_equal(self.P.getOwnershipRanges(), self.P.getOwnershipRangesColumn())
+    @cached_property
+    def _sample(self) -> tuple[Statistics, Signs]:
+        if not (self.unknowns.searchable and self.finite):
+            return Statistics(), Signs()
+        with local_rows(self.P) as rows:
+            return statistics(rows, self.row_sums.diagonal, self.row_sums.sums, self.comm)
 
     @property
     def _hinted(self) -> bool:
@@ -255,25 +258,12 @@ class Facts:
 
     @cached_property
     def _shows_fields(self) -> bool:
-        suspect = self.zeros or self._hinted
-        suspect = suspect or (self._has_odd_signs and self.unknowns.may_be_coupled)
-        return bool(suspect and self.finite and self.unknowns.searchable)
+        is_sure = self.zeros or self._hinted
+        return self.suggests_fields and bool(is_sure or self.unknowns.may_be_coupled)
 
     @property
     def _large(self) -> bool:
         return self.nnz > _FEW[self.zeros > 0]
-
-    @cached_property
-    def _has_odd_signs(self) -> bool:
-        """Whether any entries of a sample could be those between two fields."""
-        if not self.sparse:
-            return False
-        with local_rows(self.P) as rows:
-            sample, which, columns, values = rows.sample()
-        diagonal = self.row_sums.diagonal[sample]
-        shares = (values / np.where(diagonal == 0, np.inf, diagonal)[which]).real
-        is_odd = ((shares > _OF_LIKE_SIGN) | (shares < -1)) & (columns != sample[which])
-        return anywhere(self.comm, is_odd.any())
 
     @cached_property
     def _neighbourhood(self) -> Neighbourhood:
@@ -285,4 +275,5 @@ class Facts:
         first, end = self.P.getOwnershipRange()
         row = int(share * self.n)
         seed = row_sums.first_coupled(row - first) if first <= row < end else -1
-        return Neighbourhood(self.P, seed, self.unknowns.dense if self.dense else False)
+        with self.unknowns.rows() as (rows, halo):
+            return Neighbourhood(rows, halo, seed, self.unknowns.dense)

@@ -3,12 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ..machine.collectives import anywhere, totals
-from ..petsc.algebra import Owner, times
-from ..petsc.vectors import local
+from ..machine.collectives import totals
+from ..petsc.algebra import diagonal_of, times
 
 # A sum below this share of its diagonal entry is zero but for rounding.
 ZERO_SUM = 1e-13
@@ -22,20 +20,22 @@ class RowSums:
 
     def __init__(self, A: PETSc.Mat, transposed: bool = False) -> None:
         self._comm = A.getComm().tompi4py()
-        with Owner() as own:
-            diagonal = own(A.getDiagonal())
-            self.diagonal = local(diagonal)
-            self.sums = times(A, 1.0, transposed, like=diagonal)
-        self._stride = len(self.sums) // _SAMPLES | 1
-
-    @cached_property
-    def are_finite(self) -> bool:
-        return not anywhere(self._comm, not np.isfinite(self.sums).all())
-
-    @cached_property
-    def are_zero(self) -> bool:
-        small = np.abs(self.sums) <= ZERO_SUM * np.abs(self.diagonal)
-        return not anywhere(self._comm, not small.all())
+        self.diagonal, self.sums = diagonal, sums = diagonal_of(A), times(A, 1.0, transposed)
+        self._stride = len(sums) // _SAMPLES | 1
+        with np.errstate(all="ignore"):
+            self._shifts = shifts = -(sums[:: self._stride] / diagonal[:: self._stride]).real
+        shifts[~np.isfinite(shifts)] = 0
+        spoilt, unbalanced, zeros, self._shifted, self._sampled = totals(
+            self._comm,
+            not np.isfinite(sums).all(),
+            not (np.abs(sums) <= ZERO_SUM * np.abs(diagonal)).all(),
+            (diagonal == 0).sum(),
+            self._stride * (shifts > _SHIFTS[0]).sum(),
+            self._stride * len(shifts),
+        )
+        self.are_finite, self.are_zero = not spoilt, not unbalanced
+        self.zeros = int(zeros)
+        """On the diagonal."""
 
     def share_below(self, bound: float) -> float:
         """Return the share of the rows whose sum is below `bound` times their diagonal entry.
@@ -43,12 +43,13 @@ class RowSums:
         A row with a zero on the diagonal counts as one of those.
         """
         below = np.count_nonzero(np.abs(self._shifts) < bound)
-        count, sampled = totals(self._comm, self._stride * below, self._stride * len(self._shifts))
-        return count / max(sampled, 1)
+        return totals(self._comm, self._stride * below)[0] / max(self._sampled, 1)
 
     @cached_property
     def shift(self) -> float:
         """By what share of the diagonal the sums of three rows in four have the wrong sign."""
+        if 4 * self._shifted <= 3 * self._sampled:
+            return 0.0
         bins = np.bincount(np.searchsorted(_SHIFTS, self._shifts), minlength=len(_SHIFTS) + 1)
         counts = totals(self._comm, *(self._stride * bins).tolist())
         quartile = int(np.searchsorted(np.cumsum(counts), sum(counts) / 4))
@@ -58,9 +59,3 @@ class RowSums:
         """Return the first of this rank's rows from `start` on that is no Dirichlet row."""
         near = slice(start, start + _SAMPLES)
         return start + int(np.argmax(self.sums[near] != self.diagonal[near]))
-
-    @cached_property
-    def _shifts(self) -> NDArray:
-        with np.errstate(all="ignore"):
-            shifts = -(self.sums[:: self._stride] / self.diagonal[:: self._stride]).real
-        return np.where(np.isfinite(shifts), shifts, 0)

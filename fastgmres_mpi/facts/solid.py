@@ -8,7 +8,6 @@ from ..fields.vector_field import VectorField
 from ..machine.alike import power
 from ..machine.collectives import totals
 from ..petsc.algebra import times
-from .near_null import like_sign_share
 from .record import Facts
 
 # The entries between a solid's components have both signs. So in three dimensions, a third of the
@@ -25,7 +24,7 @@ _ENCLOSED, _SLENDER = 5, 1
 
 def displacements(facts: Facts, only_slender: bool = False) -> VectorField | None:
     """Return the field, if the matrix is that of a solid which has room to rotate."""
-    if facts.block_size == 1 and like_sign_share(facts.P) < _OF_LIKE_SIGN:
+    if facts.block_size == 1 and facts.signs.like_share < _OF_LIKE_SIGN:
         return None
     if not (_has_diagonal_of_one_sign(facts) and facts.symmetric):
         return None

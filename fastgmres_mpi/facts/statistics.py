@@ -1,20 +1,21 @@
 """What a sample of the rows says of how hard a matrix is. Every function is collective."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import native
 from ..fields.nodes import LARGEST, Nodes
 from ..machine.collectives import totals
-from ..sparse.rows import CSR, Rows, spread
+from ..native import address
+from ..sparse.rows import CSR, SAMPLES, Rows, spread
 
 # The rows of a sample on each rank, and the entries that are read of each.
 _ROWS, _LONGEST_ROW = 128, 200
-# A row is dominant if the sum of its |c_ij|^(1/2) is below this.
-_DOMINANT = 0.8
-# No single row or entry may outweigh the others. These bound their terms.
-_DOMINANCE, _ROW_SUM, _CONTRAST = (0.1, 100), (1e-4, 1), 5
+# Between two fields, some entries have this share of their diagonal entry, and its sign.
+_OF_LIKE_SIGN = 0.03
 
 
 class Statistics(NamedTuple):
@@ -29,6 +30,7 @@ class Statistics(NamedTuple):
     row_sum: float = -5.0
     """The logarithm of the row's sum over the sum of its sizes. It is low for diffusion."""
     dominant: float = 0.1
+    """Whether the sum of its |c_ij|^(1/2) is below 0.8."""
     skew: float = 0.1
     """The share of the |c_ij|^(1/2) whose c_ij is negative, as between two fields."""
     asymmetry: float = 0.1
@@ -41,6 +43,15 @@ class Statistics(NamedTuple):
     """By what share the entries on one side of the diagonal outweigh the other side's."""
     irregularity: float = 0.2
     """The standard deviation of the logarithm of a row's length."""
+
+
+class Signs(NamedTuple):
+    """Of the entries off the diagonal, each over its diagonal entry."""
+
+    like_share: float = 0.0
+    """The share of their weight that is positive."""
+    are_odd: bool = False
+    """Whether any could be those between two fields."""
 
 
 class _Entries(NamedTuple):
@@ -59,55 +70,23 @@ class _Entries(NamedTuple):
         return cls(*(each[kept] for each in entries))
 
 
-def statistics(rows: Rows, diagonal: NDArray, sums: NDArray, comm: Any) -> Statistics:
-    """`diagonal` and `sums` have an entry for each of this rank's rows."""
-    sample = spread(len(diagonal), _ROWS)
-    with np.errstate(all="ignore"):
-        terms, lengths = _terms(rows, sample, diagonal, sums)
-        logs = np.log(np.maximum(lengths, 1))
-        table = np.nan_to_num([*terms.values(), logs, logs * logs], posinf=0, neginf=0)
-    is_coupled = lengths > 0
-    *found, count = totals(comm, *table[:, is_coupled].sum(axis=1).tolist(), is_coupled.sum())
+def statistics(rows: Rows, diagonal: NDArray, sums: NDArray, comm: Any) -> tuple[Statistics, Signs]:
+    """`diagonal` and `sums` have an entry for each of this rank's rows. See c/sample.h."""
+    A, n = rows.own, len(rows.own)
+    diagonal, sums = (each.astype(A.values.dtype, copy=False) for each in (diagonal, sums))
+    parts, few, more = (A.reference(), rows.ghost.reference()), spread(n, _ROWS), spread(n, SAMPLES)
+    of_rows, of_signs = np.zeros(len(Statistics._fields) + 2), np.zeros(3)
+    arrays = map(address, (few, diagonal, sums, of_rows))
+    native.routine("row_statistics", A.single)(*parts, len(few), *arrays)
+    arguments = address(more), address(diagonal), _OF_LIKE_SIGN, address(of_signs)
+    native.routine("sign_statistics", A.single)(*parts, len(more), *arguments)
+    *found, count, alike, whole, odd = totals(comm, *of_rows.tolist(), *of_signs.tolist())
+    signs = Signs(alike / whole if whole > 0 else 0.0, odd > 0)
     if not count:
-        return Statistics()
-    *means, first, second = (total / count for total in found)
-    values = dict(zip(terms, means, strict=True))
-    values["one_sided"] = abs(values["one_sided"])
-    return Statistics(**values, irregularity=max(second - first * first, 0) ** 0.5)
-
-
-def _terms(
-    rows: Rows, sample: NDArray, diagonal: NDArray, sums: NDArray
-) -> tuple[dict[str, NDArray], NDArray]:
-    """Return the terms of each sampled row, and its length. That is 0 if it has no own entry."""
-    which, i, j, values = _Entries.of(rows.own, sample)
-    ghost_rows, at = rows.ghost.entries_of(sample, _LONGEST_ROW)
-    ghost_sizes = np.abs(rows.ghost.values[at])
-
-    def in_rows(terms: NDArray) -> NDArray:
-        return np.bincount(which, terms, len(sample))
-
-    def share(terms: NDArray, weights: NDArray) -> NDArray:
-        return in_rows(terms * weights) / in_rows(weights)
-
-    mirrors, sizes, ones = rows.own.at(j, i), np.abs(values), np.ones(len(values))
-    has_diagonals = (diagonal[i] != 0) & (diagonal[j] != 0)
-    c = np.where(has_diagonals, (values / diagonal[i]) * (mirrors / diagonal[j]), 0)
-    roots, own = np.sqrt(np.abs(c)), in_rows(ones)
-    lengths = (own + np.bincount(ghost_rows, ghost_sizes > 0, len(sample))) * (own > 0)
-    off_diagonal = in_rows(sizes) + np.bincount(ghost_rows, ghost_sizes, len(sample))
-    on_diagonal = np.abs(diagonal[sample])
-    jumps = np.abs(np.log(np.abs(diagonal[i] / diagonal[j])))
-    return {
-        "off_diagonal": np.log(np.clip(off_diagonal / on_diagonal, *_DOMINANCE)),
-        "row_sum": np.log(np.clip(np.abs(sums[sample]) / (off_diagonal + on_diagonal), *_ROW_SUM)),
-        "dominant": (in_rows(roots) * lengths < _DOMINANT * own) & (on_diagonal > 0),
-        "skew": share(c.real < 0, roots),
-        "asymmetry": in_rows(np.abs(sizes - np.abs(mirrors))) / in_rows(sizes + np.abs(mirrors)),
-        "mirrored": share(mirrors != 0, ones),
-        "contrast": share(np.where(has_diagonals, np.minimum(jumps, _CONTRAST), 0), ones),
-        "one_sided": share(np.sign(j - i), sizes) * (on_diagonal > 0),
-    }, lengths
+        return Statistics(), signs
+    *means, one_sided, first, second = (total / count for total in found)
+    irregularity = math.sqrt(max(second - first * first, 0))
+    return Statistics._make([*means, abs(one_sided), irregularity]), signs
 
 
 def mixed_type(rows: Rows, nodes: Nodes, comm: Any) -> float:

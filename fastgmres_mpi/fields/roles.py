@@ -138,12 +138,11 @@ def _voted(C: Couplings, dual: NDArray) -> NDArray:
     return dual
 
 
-def dense_rows(rows: Rows, comm: Any) -> NDArray:
-    """Collective. Return a mask. If there are many, none is special."""
-    lengths, n = np.diff(rows.own.starts) + np.diff(rows.ghost.starts), int(rows.ranges[-1])
-    mean = totals(comm, lengths.sum())[0] / max(n, 1)
-    dense = is_dense(lengths, n, mean)
-    return dense & (totals(comm, dense.sum())[0] <= _MOST_DENSE)
+def dense_rows(rows: Rows, nonzeros: int, comm: Any) -> NDArray | None:
+    """Collective. Return a mask, unless there are none. If there are many, none is special."""
+    starts, n = rows.own.starts + rows.ghost.starts, int(rows.ranges[-1])
+    dense = is_dense(starts[1:] - starts[:-1], n, nonzeros / max(n, 1))
+    return dense if 0 < totals(comm, dense.sum())[0] <= _MOST_DENSE else None
 
 
 def is_dense(lengths: NDArray, n: int, mean: float) -> NDArray:

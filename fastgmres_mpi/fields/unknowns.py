@@ -15,7 +15,7 @@ from ..machine.collectives import anywhere, totals
 from ..machine.comms import private
 from ..notes import Note
 from ..petsc import compat, coordinates
-from ..petsc.rows import ASSEMBLED, indexable, local_rows, pattern_state
+from ..petsc.rows import ASSEMBLED, indexable, local_rows, nonzeros, pattern_state
 from ..sparse.halo import Routes
 from ..sparse.rows import Rows
 from .components import MOST_COMPONENTS, components
@@ -94,7 +94,7 @@ class Unknowns:
         """If most nodes have two or three unknowns."""
         if not (self.searchable and self.nodes):
             return None
-        with self._rows() as (rows, halo):
+        with self.rows() as (rows, halo):
             return vector_field(rows, halo, self.nodes)
 
     def offered_points(self) -> Points | None:
@@ -110,10 +110,14 @@ class Unknowns:
             return None
 
     @cached_property
-    def dense(self) -> NDArray:
-        """A mask of the dense rows, if they are few."""
+    def nnz(self) -> int:
+        return int(totals(self.comm, nonzeros(self.P))[0])
+
+    @cached_property
+    def dense(self) -> NDArray | None:
+        """A mask of the dense rows, if there are a few."""
         with local_rows(self.P) as rows:
-            return dense_rows(rows, self.comm)
+            return dense_rows(rows, self.nnz, self.comm)
 
     @cached_property
     def may_be_coupled(self) -> bool:
@@ -122,7 +126,7 @@ class Unknowns:
     @cached_property
     def splitting(self) -> Splitting:
         (labels, count, _), search = self.declared, self.search
-        with self._rows() as (rows, halo):
+        with self.rows() as (rows, halo):
             return search.split(rows, halo, labels, count)
 
     @cached_property
@@ -162,7 +166,7 @@ class Unknowns:
         """Return each row's component and their number, as far as the matrix shows them."""
         if not self.searchable:
             return np.zeros(len(field), np.int32), 1
-        with self._rows() as (rows, halo):
+        with self.rows() as (rows, halo):
             return components(rows, halo, field, fixed)
 
     def forget(self) -> None:
@@ -190,11 +194,11 @@ class Unknowns:
     @cached_property
     def search(self) -> Search:
         dense = self.dense
-        with self._rows() as (rows, halo):
-            return Search(rows, halo, dense)
+        with self.rows() as (rows, halo):
+            return Search(rows, halo, np.zeros(len(rows.own), bool) if dense is None else dense)
 
     @contextmanager
-    def _rows(self) -> Iterator[tuple[Rows, Routes]]:
+    def rows(self) -> Iterator[tuple[Rows, Routes]]:
         with local_rows(self.P) as rows, np.errstate(all="ignore"):
             self._halo = self._halo or Routes(private(self.comm), rows.ghosts, rows.ranges)
             yield rows, self._halo

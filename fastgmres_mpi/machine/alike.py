@@ -26,12 +26,15 @@ def log(x: float) -> float:
 
 def power(x: float, p: float) -> float:
     """For x >= 0 and p > 0, to about nine digits. It overflows to infinity."""
-    if not 0 < x < math.inf:
-        return x
-    exponent, value = p * log(x), 1.0
-    twos = round(exponent / _LN2)
-    for k in range(8, 0, -1):
-        value = 1 + value * (exponent - twos * _LN2) / k
+    return exp(p * log(x)) if 0 < x < math.inf else x
+
+
+def exp(x: float) -> float:
+    """For a finite x, to about nine digits. It overflows to infinity."""
+    twos, value = round(x / _LN2), 1.0
+    rest = x - twos * _LN2
+    for k in (8, 7, 6, 5, 4, 3, 2, 1):
+        value = 1 + value * rest / k
     return math.ldexp(value, twos) if twos < 1024 else math.inf
 
 

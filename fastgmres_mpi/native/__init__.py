@@ -93,6 +93,13 @@ def check(failed: int) -> None:
         raise RuntimeError("MPI failed in an exchange between ranks")
 
 
+def counted(count: Any) -> Any:
+    """For the result of a routine that returns -1 if it has found no memory."""
+    if count < 0:
+        raise MemoryError("no room for the set-up")
+    return count
+
+
 def address(array: Any) -> int | None:
     if array is None:
         return None

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 from . import pointer_to, structs
+from .storage import round_up
 
 
 def mpi() -> Any:
@@ -28,3 +29,32 @@ def sum_over(comm: Any) -> structs.Sum:
     MPI = mpi()
     handles = map(MPI._handleof, (MPI.DOUBLE, MPI.SUM, comm))
     return structs.Sum(mpi_function("MPI_Allreduce"), *handles)
+
+
+def transport(comm: Any) -> structs.Transport:
+    return structs.Transport(*_point_to_point(), mpi()._handleof(comm), *_sizes())
+
+
+def request_bytes() -> int:
+    """Return the room for one message's request and its status."""
+    return sum(_sizes())
+
+
+@cache
+def datatype(size: int) -> int:
+    """Return the handle of a type of so many bytes. A message is never converted."""
+    MPI = mpi()
+    kinds = MPI.BYTE, MPI.INT16_T, MPI.INT32_T, MPI.INT64_T, MPI.C_DOUBLE_COMPLEX
+    return MPI._handleof(kinds[size.bit_length() - 1])
+
+
+@cache
+def _point_to_point() -> list[int | None]:
+    return [mpi_function(name) for name in ("MPI_Isend", "MPI_Irecv", "MPI_Waitall")]
+
+
+@cache
+def _sizes() -> tuple[int, int]:
+    """A status is rounded up, so that the requests after it are aligned."""
+    MPI = mpi()
+    return MPI._sizeof(MPI.Request), round_up(MPI._sizeof(MPI.Status), 8)

@@ -66,5 +66,11 @@ def noise() -> NDArray:
     return np.random.default_rng(0).standard_normal(4099)
 
 
+def noise_of(length: int) -> NDArray:
+    """Return a new array of them."""
+    numbers = noise()
+    return numbers[None].repeat(-(-length // len(numbers)), axis=0).reshape(-1)[:length]
+
+
 def stride_of(rows: NDArray) -> int:
     return rows.strides[0] // rows.itemsize

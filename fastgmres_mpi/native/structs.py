@@ -18,6 +18,17 @@ class CSR(Structure):
     _fields_ = _fields(rows=c_int64, starts=c_void_p, columns=c_void_p, values=c_void_p)
 
 
+class Equations(Structure):
+    _fields_ = _fields(
+        own=CSR, ghost=CSR, first=c_int64, block=c_int64, diagonal=c_void_p, sums=c_void_p,
+        signs=c_void_p, sizes=c_void_p, row_norms=c_void_p, kept=c_void_p,
+    )  # fmt: skip
+
+
+class Piece(Structure):
+    _fields_ = _fields(A=CSR, targets=c_void_p, numbers=c_void_p)
+
+
 class Sliced(Structure):
     _fields_ = _fields(
         words=c_int64, index=c_void_p, slots=c_void_p, loose=c_void_p, chain=c_void_p,
@@ -29,10 +40,24 @@ class Marks(Structure):
     _fields_ = _fields(count=c_int64, offsets=c_void_p)
 
 
+class Transport(Structure):
+    _fields_ = _fields(
+        send=c_void_p, receive=c_void_p, wait_all=c_void_p, comm=c_size_t,
+        request_size=c_int64, status_size=c_int64,
+    )  # fmt: skip
+
+
+class Routes(Structure):
+    _fields_ = _fields(
+        mpi=Transport, owners=c_int64, users=c_int64, lists=c_void_p, scratch=c_void_p
+    )
+
+
 class Messages(Structure):
     _fields_ = _fields(
-        count=c_int64, requests=c_void_p, statuses=c_void_p, start_all=c_void_p, wait_all=c_void_p
-    )
+        routes=c_void_p, to_users=c_int64, outbox=c_void_p, inbox=c_void_p,
+        sent=c_void_p, received=c_void_p, width=c_int64, type=c_size_t, size=c_int64,
+    )  # fmt: skip
 
 
 class Sum(Structure):

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from ..machine.collectives import anywhere
 from . import vectors
-from .rows import local_rows
+from .rows import local_rows, vector_for
 
 T = TypeVar("T", bound=PETSc.Object)
 
@@ -39,21 +39,13 @@ class Owner:
 
 def diagonal_of(A: PETSc.Mat) -> NDArray:
     with Owner() as own:
-        return vectors.local(own(A.getDiagonal()))
+        return vectors.local(A.getDiagonal(own(vector_for(A))))
 
 
-def times(
-    A: PETSc.Mat, x: NDArray | float, transposed: bool = False, like: PETSc.Vec | None = None
-) -> NDArray:
-    """Return this rank's entries of A x or A^T x, from its entries of x.
-
-    A duplicate takes no collective, as a new vector does. So `like` may be one with the rows of A.
-    """
+def times(A: PETSc.Mat, x: NDArray | float, transposed: bool = False) -> NDArray:
+    """Return this rank's entries of A x or A^T x, from its entries of x."""
     with Owner() as own:
-        left = own(like.duplicate() if like else A.createVecLeft())
-        square = np.array_equal(A.getOwnershipRanges(), A.getOwnershipRangesColumn())
-        right = own(left.duplicate() if square else A.createVecRight())
-        v, w = (left, right) if transposed else (right, left)
+        v, w = own(vector_for(A, not transposed)), own(vector_for(A, transposed))
         v.getArray()[:] = x
         (A.multTranspose if transposed else A.mult)(v, w)
         return vectors.local(w)
@@ -69,7 +61,7 @@ def diagonal_of_product(A: PETSc.Mat, weights: NDArray, B: PETSc.Mat) -> NDArray
     """Return that of A diag(weights) B, for far less than the product would cost."""
     with Owner() as own:
         mirror = own(B.transpose(PETSc.Mat()))
-        vectors.write(weights, right := own(mirror.createVecRight()))
+        vectors.write(weights, right := own(vector_for(mirror, columns=True)))
         mirror.diagonalScale(None, right)
         with local_rows(A) as left, local_rows(mirror) as other:
             first = A.getOwnershipRangeColumn()[0]

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError, on_all_ranks
 from .algebra import Owner
+from .rows import vector_for
 
 # Less than this share of a near-null vector is no new direction.
 _DEPENDENT = 1e-12
@@ -49,7 +50,7 @@ def vector_from_rows(local: NDArray, A: PETSc.Mat) -> PETSc.Vec:
     """Collective. A copy of this rank's entries, distributed like A's rows."""
     with on_all_ranks(A.getComm().tompi4py()):
         values = as_scalars(local, "vector")
-    vec = A.createVecLeft()
+    vec = vector_for(A)
     vec.setArray(np.ascontiguousarray(values))
     return vec
 

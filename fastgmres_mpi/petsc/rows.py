@@ -20,6 +20,10 @@ from .compat import call, identity
 
 _FORMATS = "aij", "baij", "sbaij", "sell", "aijperm", "aijcrl", "aijsell", "aijmkl"
 ASSEMBLED = {where + name for where in ("seq", "mpi") for name in _FORMATS}
+_Index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+_WIDE = np.result_type(PETSc.ScalarType, np.float64)
+# Longer than any array. A new type for each length would cost more than reading a small matrix.
+_Memory: Any = ctypes.c_char * 2**48
 
 
 def nonzeros(A: PETSc.Mat) -> float:
@@ -68,29 +72,28 @@ def near_null_vectors(A: PETSc.Mat) -> NDArray | None:
 def _view(pointer: c_void_p, count: int, dtype: Any) -> NDArray:
     if not (count and pointer.value):
         return np.zeros(count, dtype)
-    size = count * np.dtype(dtype).itemsize
-    return np.frombuffer((ctypes.c_char * size).from_address(pointer.value), dtype)
+    return np.frombuffer(_Memory.from_address(pointer.value), dtype, count)
 
 
-def _shape(block: c_void_p) -> NDArray:
-    shape = np.zeros(2, PETSc.IntType)
-    call("MatGetSize", block, *(c_void_p(shape[i:].ctypes.data) for i in range(2)))
-    return shape
+def _shape(block: c_void_p) -> tuple[int, int]:
+    rows, columns = _Index(), _Index()
+    call("MatGetSize", block, byref(rows), byref(columns))
+    return rows.value, columns.value
 
 
 def _rows(block: c_void_p, arrays: list[c_void_p], count: int | None = None) -> CSR:
-    offsets = _view(arrays[0], int(_shape(block)[0]) + 1, PETSc.IntType)
-    count, wide = count or int(offsets[-1]), np.result_type(PETSc.ScalarType, np.float64)
+    offsets = _view(arrays[0], _shape(block)[0] + 1, PETSc.IntType)
+    count = count or offsets.item(-1)
     return CSR(
         offsets.astype(np.int32, copy=False),
         _view(arrays[1], count, PETSc.IntType).astype(np.int32, copy=False),
-        _view(arrays[2], count, PETSc.ScalarType).astype(wide, copy=False),
+        _view(arrays[2], count, PETSc.ScalarType).astype(_WIDE, copy=False),
     )
 
 
 def aij(block: c_void_p, count: int | None = None) -> CSR:
     """Of a sequential matrix. A factor has a `count` of entries that go on beyond its last row."""
-    arrays = [c_void_p() for _ in range(3)]
+    arrays = [c_void_p(), c_void_p(), c_void_p()]
     call("MatSeqAIJGetCSRAndMemType", block, *map(byref, arrays), None)
     return _rows(block, arrays, count)
 
@@ -130,21 +133,39 @@ def in_aij(A: PETSc.Mat) -> Iterator[PETSc.Mat]:
 @contextmanager
 def local_rows(A: PETSc.Mat, transposed: bool = False) -> Iterator[Rows]:
     """Collective. The arrays are PETSc's own, and valid only inside the block."""
-    where = np.asarray(A.getOwnershipRangesColumn(), np.int64), A.getOwnershipRange()[0]
-    with ExitStack() as stack:
-        A = stack.enter_context(in_aij(A))
+    if A.getType() in ("seqaij", "mpiaij") and not transposed:
+        yield _rows_of_aij(A)
+        return
+    with in_aij(A) as plain, ExitStack() as stack:
         if transposed:
-            stack.callback((A := A.transpose(PETSc.Mat())).destroy)
-        if A.getType() == "seqaij":
-            own = aij(c_void_p(A.handle))
-            nothing = CSR(np.zeros(len(own) + 1, np.int32), own.columns[:0], own.values[:0])
-            yield Rows(own, nothing, np.empty(0, np.int64), *where)
-            return
-        inside, outside, ghosts = c_void_p(), c_void_p(), c_void_p()
-        call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), *map(byref, (inside, outside, ghosts)))
-        own, ghost = aij(inside), aij(outside)
-        indices = _view(ghosts, int(_shape(outside)[1]), PETSc.IntType)
-        yield Rows(own, ghost, indices.astype(np.int64), *where)
+            stack.callback((plain := plain.transpose(PETSc.Mat())).destroy)
+        yield _rows_of_aij(plain)
+
+
+def _rows_of_aij(A: PETSc.Mat) -> Rows:
+    where = np.asarray(A.getOwnershipRangesColumn(), np.int64), A.getOwnershipRange()[0]
+    if A.getType() == "seqaij":
+        own = aij(c_void_p(A.handle))
+        nothing = CSR(np.zeros(len(own) + 1, np.int32), own.columns[:0], own.values[:0])
+        return Rows(own, nothing, np.empty(0, np.int64), *where)
+    inside, outside, ghosts = c_void_p(), c_void_p(), c_void_p()
+    call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), byref(inside), byref(outside), byref(ghosts))
+    indices = _view(ghosts, _shape(outside)[1], PETSc.IntType)
+    return Rows(aij(inside), aij(outside), indices.astype(np.int64), *where)
+
+
+def vector_for(A: PETSc.Mat, columns: bool = False) -> PETSc.Vec:
+    """Collective. Return a new one like its rows or its columns.
+
+    `createVecs` would spend two collectives on a layout, and then drop that for the matrix's own.
+    """
+    if A.getType() not in ASSEMBLED:
+        return A.createVecRight() if columns else A.createVecLeft()
+    layouts, vector = (c_void_p(), c_void_p()), PETSc.Vec().create(A.getComm())
+    call("MatGetLayouts", c_void_p(A.handle), *map(byref, layouts))
+    call("VecSetLayout", c_void_p(vector.handle), layouts[columns])
+    vector.setType(A.getVecType())
+    return vector
 
 
 def take_values(A: PETSc.Mat, new: PETSc.Mat) -> bool:

@@ -13,7 +13,7 @@ from ..notes import Cause
 from ..petsc import compat, pcs, vectors
 from ..petsc.algebra import Owner, is_symmetric
 from ..petsc.options import PrivateOptions, Value, of_pc, was_read
-from ..petsc.rows import in_aij, is_readable
+from ..petsc.rows import in_aij, is_readable, vector_for
 from .base import Preconditioner, Recipe, Unfit, recipe_of
 
 ONE_LEVEL = "ilu", "jacobi", "none"
@@ -154,7 +154,7 @@ class Builtin(Preconditioner):
     def _commutes(self, P: PETSc.Mat) -> bool:
         rng = np.random.default_rng(P.getComm().rank)
         with Owner() as own:
-            u, v, Mu, Mv = (own(P.createVecRight()) for _ in range(4))
+            u, v, Mu, Mv = (own(vector_for(P, columns=True)) for _ in range(4))
             for x, y in ((u, Mu), (v, Mv)):
                 vectors.write(rng.standard_normal(x.getLocalSize()), x)
                 self.apply(x, y)

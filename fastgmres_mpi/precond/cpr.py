@@ -66,10 +66,9 @@ class Pressures(Space):
         weights[weights == 0] = 1
         with Owner() as own, local_rows(coarse) as rows:
             couplings = own(matrix_on(rows.sizes_off_diagonal(), coarse.comm))
-            like = own(couplings.createVecLeft())
-            leaving = algebra.times(couplings, 1.0, like=like).real
+            leaving = algebra.times(couplings, 1.0).real
             for _ in range(_SWEEPS):
-                entering = algebra.times(couplings, weights, transposed=True, like=like).real
+                entering = algebra.times(couplings, weights, transposed=True).real
                 balanced = np.divide(entering, leaving, out=weights.copy(), where=leaving > 0)
                 weights = (weights + balanced) / 2
         return weights

@@ -2,11 +2,10 @@
 
 import math
 
-import numpy as np
 from petsc4py import PETSc
 
 from ..machine.alike import power
-from ..native.storage import noise
+from ..native.storage import noise_of
 from ..petsc import vectors
 from ..petsc.algebra import Owner
 from .base import Preconditioner, Usage
@@ -25,7 +24,7 @@ def convergence_factor(M: Preconditioner, A: PETSc.Mat) -> float:
     M.set_usage(Usage(flexible=True))
     with Owner() as own:
         z, r = map(own, A.createVecs())
-        vectors.write(np.resize(noise(), z.getLocalSize()), z)
+        vectors.write(noise_of(z.getLocalSize()), z)
         A.mult(z, r)
         size = r.norm()
         basis: list[PETSc.Vec] = []

@@ -1,35 +1,38 @@
 """Who needs which rows of a distributed vector, and who has them."""
 
+import ctypes
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..native import PANEL, structs
+from .. import native
+from ..native import PANEL, address, structs
+from ..native.mpi import datatype, request_bytes, transport
 from ..native.storage import block
 from .matrix import Exchange
-from .messages import Messages, Parcels, deliver, swap
-from .rows import CSR
+from .messages import Parcels, deliver, swap
+from .rows import CSR, offsets_of
+
+_NO_ROWS = np.empty(0, np.int64)
 
 
 class _Split(NamedTuple):
     """A list that is cut into a part for each of some ranks."""
 
     ranks: list[int]
-    starts: NDArray
+    starts: list[int]
 
-    def parcels(self, values: NDArray) -> Parcels:
-        bounds = pairwise(self.starts.tolist())
-        return [(rank, values[a:b]) for rank, (a, b) in zip(self.ranks, bounds, strict=True)]
-
-    def expanded(self, lengths: NDArray) -> "_Split":
-        """Return the split of a list that has `lengths[i]` items in place of item i, in all."""
-        width = math.prod(lengths.shape[1:])
-        return _Split(self.ranks, np.append(0, np.cumsum(lengths))[self.starts * width])
+    def parcels(self, values: NDArray, width: int = 1, offsets: NDArray | None = None) -> Parcels:
+        """The arguments are those of `Routes.messages`."""
+        starts = [width * start for start in self.starts]
+        bounds = pairwise(starts if offsets is None else offsets[starts].tolist())
+        flat = values.reshape(-1)
+        return [(rank, flat[a:b]) for rank, (a, b) in zip(self.ranks, bounds, strict=True)]
 
 
 class Routes:
@@ -39,33 +42,34 @@ class Routes:
     `needed` may be false if no rank has any ghosts.
     """
 
-    def __init__(self, comm: Any, ghosts: NDArray, ranges: NDArray, needed: bool = True) -> None:
+    def __init__(
+        self,
+        comm: Any,
+        ghosts: NDArray,
+        ranges: NDArray,
+        needed: bool = True,
+        terms: Sequence[float] = (),
+    ) -> None:
         self.comm, self.count = comm, len(ghosts)
-        owners = np.searchsorted(ranges, ghosts, "right") - 1
-        starts = np.flatnonzero(np.diff(owners, prepend=-1))
-        self._owners = _Split(owners[starts].tolist(), np.append(starts, len(ghosts)))
-        asked = deliver(comm, self.to_owners(ghosts - ranges[owners])) if needed else []
-        rows = [np.empty(0, np.int64), *(rows for _, rows in asked)]
-        self._users = _Split([rank for rank, _ in asked], np.cumsum([*map(len, rows)]))
-        self.send_rows = np.concatenate(rows)
-        """This rank's rows that others need, in the order of `to_users`."""
+        self._owners, local = _by_owner(ghosts, ranges)
+        asked, sums = deliver(comm, self._owners.parcels(local), terms) if needed else ([], [])
+        self.totals = sums
+        """The sums of the `terms` over the ranks, which cost no collective of their own."""
+        rows = [rows for _, rows in asked]
+        self._users = _Split([rank for rank, _ in asked], [0, *accumulate(map(len, rows))])
+        self.send_rows = np.concatenate(rows) if rows else _NO_ROWS
+        """This rank's rows that others need, in the order in which they are sent."""
+        self._is_idle = not (self.count or rows)
 
     @property
     def neighbours(self) -> list[int]:
         """The ranks that it sends to or receives from."""
         return sorted({*self._owners.ranks, *self._users.ranks})
 
-    def to_users(self, sent: NDArray) -> Parcels:
-        return self._users.parcels(sent)
-
-    def to_owners(self, ghost_values: NDArray) -> Parcels:
-        return self._owners.parcels(ghost_values)
-
     def ghost_values(self, local: NDArray) -> NDArray:
         values = np.empty((self.count, *local.shape[1:]), local.dtype)
-        if self.count or len(self.send_rows):
-            sent = np.ascontiguousarray(local[self.send_rows])
-            swap(self.comm, self.to_users(sent), self.to_owners(values))
+        if not self._is_idle:
+            self._send(True, local[self.send_rows], values, math.prod(local.shape[1:]))
         return values
 
     def product(self, parts: Iterable[CSR], x: NDArray) -> NDArray:
@@ -75,62 +79,117 @@ class Routes:
 
     def at_owners(self, ghost_values: NDArray) -> NDArray:
         """Return what arrives for each of `send_rows`."""
-        arrived = np.empty((len(self.send_rows), *ghost_values.shape[1:]), ghost_values.dtype)
-        if self.count or len(self.send_rows):
-            sent = np.ascontiguousarray(ghost_values)
-            swap(self.comm, self.to_owners(sent), self.to_users(arrived))
+        shape = ghost_values.shape[1:]
+        arrived = np.empty((len(self.send_rows), *shape), ghost_values.dtype)
+        if not self._is_idle:
+            self._send(False, ghost_values, arrived, math.prod(shape))
         return arrived
 
     def rows_to_owners(self, lengths: NDArray, *fields: NDArray) -> list[NDArray]:
         """Send so many entries for each ghost. Returns the same for each of `send_rows`."""
         arriving = self.at_owners(lengths)
-        splits = self._owners.expanded(lengths), self._users.expanded(arriving)
-        return [arriving, *self._send(*splits, fields)]
+        return [arriving, *self._send_rows(False, lengths, arriving, fields)]
 
     def rows_to_users(self, starts: NDArray, *fields: NDArray) -> list[NDArray]:
         """Fetch the ghost rows of a matrix. Returns their lengths, and their entries' fields."""
-        lengths = np.diff(starts)
-        counts, arriving = lengths[self.send_rows], self.ghost_values(lengths)
-        order = np.repeat(starts[self.send_rows] - np.cumsum(counts) + counts, counts)
+        firsts = starts[self.send_rows]
+        counts = starts[self.send_rows + 1] - firsts
+        arriving = np.empty(self.count, counts.dtype)
+        if not self._is_idle:
+            self._send(True, counts, arriving, 1)
+        order = (firsts - offsets_of(counts)[:-1]).repeat(counts)
         order += np.arange(len(order))
-        splits = self._users.expanded(counts), self._owners.expanded(arriving)
-        return [arriving, *self._send(*splits, [field[order] for field in fields])]
+        sent = [field[order] for field in fields]
+        return [arriving, *self._send_rows(True, counts, arriving, sent)]
 
-    def _send(self, sent: _Split, arriving: _Split, fields: Sequence[NDArray]) -> list[NDArray]:
-        inboxes = [np.empty(arriving.starts[-1], field.dtype) for field in fields]
-        outgoing = chain.from_iterable(map(sent.parcels, fields))
-        swap(self.comm, outgoing, chain.from_iterable(map(arriving.parcels, inboxes)))
+    def messages(
+        self,
+        to_users: bool,
+        outbox: NDArray,
+        inbox: NDArray,
+        width: int = 1,
+        offsets: tuple[NDArray | None, NDArray | None] = (None, None),
+    ) -> structs.Messages:
+        """Return one exchange for the C code. It is valid as long as this and its arrays live.
+
+        Each row has `width` entries. With `offsets` into the two boxes, it has so many runs.
+        """
+        if self._is_idle:
+            return structs.Messages()
+        boxes = map(address, (outbox, inbox, *offsets))
+        kind = datatype(inbox.itemsize), inbox.itemsize
+        return structs.Messages(ctypes.addressof(self._struct), to_users, *boxes, width, *kind)
+
+    @cached_property
+    def _struct(self) -> structs.Routes:
+        owners, users = self._owners, self._users
+        lists = np.array([*owners.ranks, *owners.starts, *users.ranks, *users.starts], np.int64)
+        scratch = np.empty((len(owners.ranks) + len(users.ranks)) * request_bytes(), np.uint8)
+        self._arrays = lists, scratch
+        counts = len(owners.ranks), len(users.ranks)
+        return structs.Routes(transport(self.comm), *counts, *map(address, self._arrays))
+
+    def _send_rows(
+        self, to_users: bool, lengths: NDArray, arriving: NDArray, fields: Sequence[NDArray]
+    ) -> list[NDArray]:
+        offsets = offsets_of(lengths), offsets_of(arriving)
+        inboxes = [np.empty(offsets[1][-1], field.dtype) for field in fields]
+        for field, inbox in () if self._is_idle else zip(fields, inboxes, strict=True):
+            self._send(to_users, field, inbox, math.prod(lengths.shape[1:]), offsets)
         return inboxes
+
+    def _send(
+        self,
+        to_users: bool,
+        sent: NDArray,
+        inbox: NDArray,
+        width: int,
+        offsets: tuple[NDArray | None, NDArray | None] = (None, None),
+    ) -> None:
+        outbox = np.ascontiguousarray(sent)
+        if native.compiled:
+            messages = self.messages(to_users, outbox, inbox, width, offsets)
+            native.check(native.routine("exchange")(ctypes.byref(messages)))
+            return
+        out, into = (self._users, self._owners) if to_users else (self._owners, self._users)
+        parcels = out.parcels(outbox, width, offsets[0]), into.parcels(inbox, width, offsets[1])
+        swap(self.comm, *parcels)
 
 
 class Halo(Routes):
-    """The routes of a matrix's product, ready for the C code."""
+    """The routes of a matrix's product, with boxes for the C code."""
 
     def __init__(
-        self, comm: Any, ghosts: NDArray, ranges: NDArray, dtype: np.dtype, needed: bool = True
+        self,
+        comm: Any,
+        ghosts: NDArray,
+        ranges: NDArray,
+        dtype: np.dtype,
+        terms: Sequence[float] = (),
     ) -> None:
-        super().__init__(comm, ghosts, ranges, needed)
-        self._messages: list[Messages] = []
+        super().__init__(comm, ghosts, ranges, terms=terms)
         self.exchange = self._exchange(1, dtype)
 
     @cached_property
     def of_panels(self) -> Exchange:
         return self._exchange(PANEL, self.exchange.inbox.dtype)
 
-    @cached_property
+    @property
     def reverse(self) -> structs.Messages:
         """From the inboxes to the outboxes, as the transposed product needs."""
-        ends = self.to_owners(self.exchange.inbox), self.to_users(self.exchange.outbox)
-        self._messages.append(Messages(self.comm, *ends))
-        return self._messages[-1].struct
-
-    def free(self) -> None:
-        for messages in self._messages:
-            messages.free()
+        return self.messages(False, self.exchange.inbox, self.exchange.outbox)
 
     def _exchange(self, width: int, dtype: np.dtype) -> Exchange:
         inbox = block(1, self.count, dtype, width)[0]
         outbox = np.zeros(len(self.send_rows) * width, dtype)
-        ends = self.to_users(outbox.reshape(-1, width)), self.to_owners(inbox.reshape(-1, width))
-        self._messages.append(Messages(self.comm, *ends))
-        return Exchange(self.send_rows, outbox, inbox, self._messages[-1].struct)
+        return Exchange(self.send_rows, outbox, inbox, self.messages(True, outbox, inbox, width))
+
+
+def _by_owner(ghosts: NDArray, ranges: NDArray) -> tuple[_Split, NDArray]:
+    """Also return each one's place among its owner's rows."""
+    if not len(ghosts):
+        return _Split([], [0]), _NO_ROWS
+    owners = ranges.searchsorted(ghosts, "right") - 1
+    starts = [0, *((owners[1:] != owners[:-1]).nonzero()[0] + 1).tolist()]
+    local = (ghosts - ranges[owners]).astype(np.int64, copy=False)
+    return _Split(owners[starts].tolist(), [*starts, len(ghosts)]), local

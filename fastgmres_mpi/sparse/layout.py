@@ -76,19 +76,15 @@ def factor_layout(P: CSR, first: int, wide: int = _WIDE) -> Layout:
         layout = _natural(len(P), first)
         layout.chained = True
         return layout
-    level, before = np.zeros((2, len(P)), np.int32)
-    native.routine("levels")(P.reference(), address(level), address(before))
-    narrow = len(P) < _NARROW * (level.max(initial=0) + 1)
+    level, shape = np.zeros((2, len(P)), np.int32)
+    count = native.routine("levels")(P.reference(), address(level), address(shape))
+    narrow = len(P) < _NARROW * max(count, 1)
     if narrow or len(P.values) > _LONG * len(P):
         layout = _natural(len(P), first)
         layout.serial = bool(narrow and len(P))
         return layout
     period = native.routine("period")(P.reference())
-    if period:
-        field = np.arange(len(P), dtype=np.int32) % period if period > 1 else None
-        return _grouped(level, field, first)
-    after = np.diff(P.starts) - before
-    return _grouped(level, np.minimum(before, 255) * 256 + np.minimum(after, 255), first)
+    return _grouped(level, np.arange(len(P), dtype=np.int32) % period if period else shape, first)
 
 
 def _natural(rows: int, first: int) -> Layout:
@@ -101,20 +97,8 @@ def _permuted(place: NDArray, first: int, least: int = 0) -> Layout:
     return Layout(place, 2**60 + first * RUN, least=least)  # clear of every other rank's places
 
 
-def stable_order(keys: NDArray) -> NDArray:
-    """NumPy sorts 16-bit keys in linear time."""
-    return np.argsort(keys.astype(np.min_scalar_type(keys.max(initial=0))), kind="stable")
-
-
-def _grouped(group: NDArray, shape: NDArray | None, first: int) -> Layout:
+def _grouped(group: NDArray, shape: NDArray, first: int) -> Layout:
     """By group, then by shape. Each group starts a new slice."""
-    if shape is None:
-        order = stable_order(group)
-    else:
-        order = stable_order(shape)
-        order = order[stable_order(group[order])]
-    sizes = np.bincount(group)
-    padding = -sizes % RUN
     place = np.empty(len(group), np.int32)
-    place[order] = np.arange(len(group)) + np.repeat(np.cumsum(padding) - padding, sizes)
+    native.counted(native.routine("place_groups")(len(place), *map(address, (group, shape, place))))
     return _permuted(place, first)

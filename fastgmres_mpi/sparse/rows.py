@@ -3,7 +3,7 @@
 import ctypes
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from .. import native
 from ..machine.reductions import Reducer
 from ..native import address, structs
 
-_SAMPLES, _LONGEST_ROW = 251, 1000
+SAMPLES, _LONGEST_ROW = 251, 1000
 _REAL, _COMPLEX = np.dtype(np.float32), np.dtype(np.complex64)
 _GOLDEN = 0.6180339887498949
 
@@ -28,9 +28,7 @@ class CSR:
 
     @classmethod
     def of(cls, lengths: NDArray, columns: NDArray, values: NDArray) -> "CSR":
-        starts = np.zeros(lengths.size + 1, np.int32)
-        np.cumsum(lengths, out=starts[1:])
-        return cls(starts, columns, values)
+        return cls(offsets_of(lengths, np.int32), columns, values)
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -41,12 +39,17 @@ class CSR:
 
     def reference(self) -> Any:
         """Return a pointer to it as a C struct."""
-        return self._reference
+        return ctypes.byref(self.struct)
 
     @cached_property
-    def _reference(self) -> Any:
-        arrays = self.starts, self.columns, self.values
-        return ctypes.byref(structs.CSR(len(self), *map(address, arrays)))
+    def struct(self) -> structs.CSR:
+        starts = self.starts
+        return structs.CSR(len(starts) - 1, *map(address, (starts, self.columns, self.values)))
+
+    def trimmed(self) -> "CSR":
+        """Return it without the room beyond its last entry."""
+        end = self.starts.item(-1)
+        return CSR(self.starts, self.columns[:end], self.values[:end])
 
     def row_indices(self) -> NDArray:
         """Return the row of each entry."""
@@ -85,11 +88,14 @@ class CSR:
         columns, values = np.empty(room, np.int32), np.empty(room, self.values.dtype)
         arrays = map(address, (of_rows, of_columns, starts, columns, values))
         native.routine("within_labels", self.single)(self.reference(), *arrays)
-        return CSR(starts, columns[: starts[-1]], values[: starts[-1]])
+        return CSR(starts, columns, values).trimmed()
 
     def transposed(self, columns: int) -> "CSR":
-        starts, order = members(self.columns, columns)
-        return CSR(starts, self.row_indices()[order], self.values[order])
+        starts = np.zeros(columns + 2, np.int32)
+        rows, values = np.empty_like(self.columns), np.empty_like(self.values)
+        arrays = map(address, (starts, rows, values))
+        native.routine("transpose", self.single)(self.reference(), columns, *arrays)
+        return CSR(starts[:-1], rows, values)
 
     def diagonal(self) -> NDArray:
         out = np.empty(len(self), self.values.dtype)
@@ -142,7 +148,7 @@ class Rows:
     def sample(self, among: NDArray | None = None) -> "Sample":
         """Return the entries of a few hundred rows. Very long rows are cut short."""
         n = len(self.own) if among is None else len(among)
-        rows = spread(n, _SAMPLES)
+        rows = spread(n, SAMPLES)
         rows, parts = rows if among is None else among[rows], []
         for A, skip in ((self.own, 0), (self.ghost, len(self.own))):
             which, at = A.entries_of(rows, _LONGEST_ROW)
@@ -159,6 +165,14 @@ class Sample(NamedTuple):
     values: NDArray
 
 
+def offsets_of(lengths: NDArray, dtype: type = np.int64) -> NDArray:
+    """Return where each of some runs starts, and where the last one ends."""
+    offsets: NDArray = np.zeros(lengths.size + 1, dtype)
+    lengths.cumsum(out=offsets[1:])
+    return offsets
+
+
+@lru_cache(maxsize=16)
 def spread(n: int, count: int) -> NDArray:
     """Return up to so many of n rows, in order. They fall in step with no block and no grid."""
     if n <= count:
@@ -187,6 +201,6 @@ def filled(routine: str, A: CSR, rows: int, room: int, *arguments: object) -> CS
         columns, values = np.empty(room, np.int32), np.empty(room, A.values.dtype)
         status = fill(A.reference(), *arguments, room, *map(address, (starts, columns, values)))
         if not status:
-            return CSR(starts, columns[: starts[-1]], values[: starts[-1]])
+            return CSR(starts, columns, values).trimmed()
         room = 2 * room if status > 0 else 2**31
     raise MemoryError("no room for a sparse product")

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .. import native
 from ..native import RUN, address, structs
 from ..native.storage import block, empty, round_up
-from .layout import Layout, stable_order
+from .layout import Layout
 from .rows import CSR
 
 
@@ -27,14 +27,17 @@ class Sliced:
         self._part, self._place = part, layout.place
         self.rows = self._row_at = layout.row_at
         if part == Part.GHOSTS:  # only the rows that have any, by length
-            lengths = np.diff(A.starts)
-            border = np.flatnonzero(lengths)
-            self.rows = border[stable_order(lengths[border])]
-            self._row_at = np.full(round_up(len(border), RUN), -1, np.int32)
-            self._row_at[: len(border)] = self.rows
+            lengths = A.starts[1:] - A.starts[:-1]
+            border = lengths.nonzero()[0]
+            self.rows = border[lengths[border].argsort(kind="stable")]
+            self._row_at = np.empty(round_up(len(border), RUN), np.int32)
+            self._row_at[: len(border)], self._row_at[len(border) :] = self.rows, -1
         room = 3 * len(A.values) + len(self._row_at)  # the worst case; the rest is never touched
-        sizes = (room, np.int32), (room, A.single), (len(A.values), A.single)
-        self._arrays = [empty(size, dtype) for size, dtype in sizes]
+        self._arrays = [
+            empty(room, np.int32),
+            empty(room, A.single),
+            empty(len(A.values), A.single),
+        ]
         if layout.chained and part in (Part.BELOW, Part.ABOVE):
             self._arrays.append(block(1, layout.length, A.single)[0])
         self.struct = structs.Sliced(0, *map(address, self._arrays))

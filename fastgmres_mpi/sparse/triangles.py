@@ -77,9 +77,6 @@ class Overlap(Solve):
             *(halo.exchange.messages, halo.reverse, *ways),
         )
 
-    def free(self) -> None:
-        self._held[1].free()
-
 
 class Scaled(Solve):
     """A solve, and a product with the inverses of the diagonal blocks before it or `after` it."""

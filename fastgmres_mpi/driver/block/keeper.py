@@ -57,11 +57,14 @@ class Blocks:
             if transposed in (None, direction) and direction in self._ready:
                 self._ready.pop(direction).solver.free()
 
+    def may_take(self, left: int, transposed: bool) -> bool:
+        """Return whether it has a solver for so many columns, unless A has changed."""
+        ready = self._ready.get(transposed)
+        return bool(ready and ready.solver.M is self._current and left >= ready.solver.least)
+
     def width(self, left: int, transposed: bool) -> int:
-        """Return how many of the columns that are left the next block can take, if any."""
-        ready, selector = self._ready.get(transposed), self._selector
-        if not ready or ready.solver.M is not self._current or left < ready.solver.least:
-            return 0
+        """Return how many of them that solver is to take next. It may be none."""
+        ready, selector = self._ready[transposed], self._selector
         if selector:
             selector.expect(Caller(left))
             if not selector.keeps_choice(transposed):

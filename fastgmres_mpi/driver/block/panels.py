@@ -16,6 +16,7 @@ from ...native.storage import block
 from ...petsc import vectors
 from ...petsc.algebra import Owner
 from ...petsc.residuals import Residuals, distributed_rows
+from ...petsc.rows import vector_for
 from ...precond.base import Usage
 from ...precond.multilevel.multigrid import Multigrid
 from .base import BlockSolver, Column
@@ -63,7 +64,7 @@ class PanelSolver(BlockSolver):
     def solve(self, B: NDArray, X0: NDArray | None, criteria: Criterion) -> list[Column | None]:
         reductions = self.M.reductions
         with Owner() as own, np.errstate(all="ignore"):
-            like = own(self._A.createVecLeft())
+            like = own(vector_for(self._A))
             systems = [self._system(b, own(like.duplicate())) for b in B]
             checks = [ConvergenceCheck(system, criteria) for system in systems]
             solved = self._iterate(checks, B, X0)

@@ -62,17 +62,20 @@ def newton(points: NDArray, length: int, real: bool) -> Recurrence:
     distances = np.log(np.abs(z - z[:, None]) + _BLUR)
     if real:
         distances += np.where(z.imag[:, None] > 0, np.log(np.abs(z - z.conj()[:, None]) + _BLUR), 0)
-    shifts, couplings = np.zeros((2, length + 1), float if real else complex)
-    score = np.abs(z) * 1e-9
-    k = 0
-    while k < length:
+    score, candidates = np.abs(z) * 1e-9, z.tolist()
+    shifts: list[complex] = []
+    couplings: list[float] = []
+    while len(shifts) < length:
         i = score.argmax()
         score += distances[i]
-        if real and z[i].imag > 0:
-            shifts[k : k + 2], couplings[k + 1] = z[i].real, -(z[i].imag ** 2)
-            k += 2
+        point = candidates[i]
+        if real and point.imag > 0:
+            shifts += [point.real, point.real]
+            couplings += [0.0, -(point.imag**2)]
         else:
-            shifts[k] = z[i].real if real else z[i]
-            k += 1
-    radius = max(float(np.exp(score.max() / k)), 1e-3)
-    return Recurrence("newton", unit * radius, shifts / radius, couplings / radius**2)
+            shifts.append(point.real if real else point)
+            couplings.append(0.0)
+    radius = max(float(np.exp(score.max() / len(shifts))), 1e-3)
+    return Recurrence(
+        "newton", unit * radius, np.array(shifts) / radius, np.array(couplings) / radius**2
+    )

@@ -10,6 +10,12 @@ void members(int64_t n, const int32_t *group, int64_t count, int32_t *starts, in
     if (group[i] >= 0) rows[starts[group[i] + 1]++] = i;
 }
 
+/* A copy, for a cursor in each row. NULL without memory. */
+static int32_t *starts_of(const CSR *A) {
+  int32_t *copy = malloc((A->rows + 1) * sizeof *copy);
+  return copy ? memcpy(copy, A->starts, (A->rows + 1) * sizeof *copy) : NULL;
+}
+
 /* Sums over a group's rows, and the most that any one of them outweighs its strongest link. */
 typedef struct { float diagonal, excess, width; } Group;
 
@@ -29,8 +35,8 @@ static inline float in_series(float a, float b) { return a > 0 && b > 0 ? a * (b
 /* One pass. Each of `count` groups joins the free neighbour with which it makes the best pair, if
    that is within `bound`. `links` are on the pattern of A. Returns the new count, or -1 without memory.
    `groups` is overwritten as it goes, but only at places up to the group in hand. */
-int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Group *groups,
-             const int32_t *starts, const int32_t *rows, double bound) {
+static int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Group *groups,
+                    const int32_t *starts, const int32_t *rows, double bound) {
   struct { int32_t joined; float link; } *state = malloc((count + 1) * sizeof *state);
   int32_t *near = malloc((A->starts[A->rows] + 1) * sizeof *near), made = 0;
   if (!(state && near)) return free(state), free(near), -1;
@@ -73,6 +79,24 @@ int64_t pair(const CSR *A, const float *links, int32_t *group, int64_t count, Gr
   return free(state), free(near), made;
 }
 
+/* Passes of pairing, from the `count` groups of `link` on. After the first `passes` they end once at most `most` groups are
+   left. They also end after one that has gained little. Returns as `pair` does. */
+static int64_t pair_repeatedly(const CSR *A, const float *links, int32_t *group, int64_t count, Group *groups,
+                               int64_t passes, double most, double bound) {
+  enum { MOST_PASSES = 5 };
+  const double worst_ratio = 0.85;
+  int32_t *rows = malloc((2 * A->rows + 2) * sizeof *rows), *starts = rows + A->rows;
+  if (!rows) return -1;
+  for (int done = 0; done < MOST_PASSES && (done < passes || count > most); done++) {
+    const int64_t before = count;
+    memset(starts, 0, (count + 2) * sizeof *starts);
+    members(A->rows, group, count, starts, rows);
+    count = pair(A, links, group, count, groups, starts, rows, bound);
+    if (count < 0 || count > worst_ratio * before) break;
+  }
+  return free(rows), count;
+}
+
 static int ascending(const void *a, const void *b) { return *(const int32_t *)a - *(const int32_t *)b; }
 
 static inline void sort(int32_t *keys, int32_t n) {
@@ -104,28 +128,71 @@ static void sorting_order(int32_t n, const int64_t *keys, int32_t *order) {
     }
 }
 
+/* The slot of a hash table of `size`, a power of two, that has the index or is free. Slots hold 1 + a place in `list`. */
+static inline int32_t *slot_of(int32_t *table, int64_t size, const int64_t *list, int64_t index) {
+  uint64_t at = mix(0, index) & (size - 1);
+  while (table[at] && list[table[at] - 1] != index) at = (at + 1) & (size - 1);
+  return table + at;
+}
+
+/* Numbers n indices as sparse/numbering.py explains. `others` has `known` ones, and room for n more.
+   Returns how many it then has, or -1 without memory. */
+int64_t number(int64_t n, const int64_t *indices, int64_t first, int64_t owned, int64_t known, int64_t *others,
+               int32_t *numbers) {
+  int64_t count = known, most = known, size = 2;
+  for (int64_t k = 0; k < n; k++) most += indices[k] >= 0 && (uint64_t)(indices[k] - first) >= (uint64_t)owned;
+  while (size < 2 * most) size *= 2;
+  int32_t *table = calloc(size + 2 * most, sizeof *table), *order = table + size, *place = order + most;
+  if (!table) return -1;
+  for (int64_t k = 0; k < known; k++) *slot_of(table, size, others, others[k]) = k + 1;
+  for (int64_t k = 0; k < n; k++) {
+    numbers[k] = indices[k] < 0 ? -1 : indices[k] - first;
+    if (indices[k] < 0 || (uint64_t)(indices[k] - first) < (uint64_t)owned) continue;
+    int32_t *slot = slot_of(table, size, others, indices[k]);
+    if (!*slot) others[count] = indices[k], *slot = ++count;
+    numbers[k] = owned + *slot - 1;
+  }
+  sorting_order(count - known, others + known, order);
+  for (int64_t k = 0; k < count - known; k++) place[order[k]] = known + k;
+  for (int64_t k = 0; k < n; k++)
+    if (numbers[k] >= owned + known) {
+      numbers[k] = owned + place[numbers[k] - owned - known];
+      others[numbers[k] - owned] = indices[k];
+    }
+  return free(table), count;
+}
+
+enum { SAMPLED_ENTRIES = 1000 }; /* of a very long row */
+
 #define NAME(name) JOIN(name, TYPE)
 
 #define TYPE float32
 #define wide double
+#define stored float
 #define CONJ(a) (a)
 #define ABS fabs
 #include "blocks.h"
 #include "coarsen.h"
+#include "assemble.h"
 #include "fields.h"
 #include "permute.h"
 #include "residual.h"
+#include "sample.h"
 #undef TYPE
 #undef wide
+#undef stored
 #undef CONJ
 #undef ABS
 
 #define TYPE complex64
 #define wide double _Complex
+#define stored float _Complex
 #define CONJ conj
 #define ABS cabs
 #include "blocks.h"
 #include "coarsen.h"
+#include "assemble.h"
 #include "fields.h"
 #include "permute.h"
 #include "residual.h"
+#include "sample.h"

@@ -1,24 +1,33 @@
 /* The parts of coarsening that read a matrix's values. */
 
-/* For each row: its diagonal entry, which must start as zero, its sum, and the sum of its entries'
-   sizes. Returns whether any entry of `own` off the diagonal has the diagonal's sign. */
-int64_t NAME(survey)(const CSR *own, const CSR *ghost, wide *diagonal, wide *sums, double *sizes) {
+/* Fills the arrays of the equations. A diagonal entry below `noise` times its `summed` one, if there are such, is
+   replaced by that. Returns bits: 1 if an entry of `own` off the diagonal has the diagonal's sign, 2 for a zero on
+   the diagonal, and 4 for a value that is not finite. */
+int64_t NAME(survey)(const Equations *A, double *summed, double noise, double dominance) {
+  const CSR *own = &A->own, *ghost = &A->ghost;
   const wide *values = own->values, *far = ghost->values;
-  int alike = 0;
+  double largest = 0;
+  int found = 0;
+  for (int32_t i = 0; summed && i < own->rows; i++) largest = summed[i] > largest ? summed[i] : largest;
   for (int32_t i = 0; i < own->rows; i++) {
     wide sum = 0;
-    double size = 0;
+    double norm = 0;
     int32_t at = own->starts[i], positive = 0, negative = 0;
     for (int32_t e = at, end = own->starts[i + 1]; e < end; e++) {
-      sum += values[e], size += ABS(values[e]), at += own->columns[e] < i;
+      sum += values[e], norm += ABS(values[e]), at += own->columns[e] < i;
       positive += creal(values[e]) > 0, negative += creal(values[e]) < 0;
     }
-    if (at < own->starts[i + 1] && own->columns[at] == i) diagonal[i] = values[at];
-    alike |= (creal(diagonal[i]) > 0 ? positive : negative) > 1;
-    for (int32_t e = ghost->starts[i]; e < ghost->starts[i + 1]; e++) sum += far[e], size += ABS(far[e]);
-    sums[i] = sum, sizes[i] = size;
+    wide diagonal = at < own->starts[i + 1] && own->columns[at] == i ? values[at] : 0;
+    found |= (creal(diagonal) > 0 ? positive : negative) > 1;
+    for (int32_t e = ghost->starts[i]; e < ghost->starts[i + 1]; e++) sum += far[e], norm += ABS(far[e]);
+    if (summed && !(summed[i] > 0)) summed[i] = largest; /* an unknown that is not used */
+    if (summed && ABS(diagonal) <= noise * summed[i]) diagonal = summed[i], sum += summed[i];
+    const double size = A->sizes[i] = ABS(diagonal);
+    ((wide *)A->diagonal)[i] = diagonal, ((wide *)A->sums)[i] = sum, ((wide *)A->signs)[i] = CONJ(diagonal) / size;
+    A->row_norms[i] = norm, A->kept[i] = !((1 + 1 / dominance) * size >= norm);
+    found |= 2 * (size == 0) | 4 * !(norm < INFINITY);
   }
-  return alike;
+  return found;
 }
 
 /* Enough of a pivot that neither triangular solve amplifies a constant in row i's own unknown. */
@@ -35,7 +44,7 @@ static wide NAME(stable_pivot)(const CSR *A, int32_t i, int32_t block, wide pivo
 /* From the diagonal to the smoother's pivots: those of a diagonal ILU, but only with the terms that
    enlarge them. So a symmetric matrix gets Gauss-Seidel, which can't amplify, and skew couplings,
    as of pressure to velocity, get the damping that they need. `cursor` starts as A's starts. */
-void NAME(raise_pivots)(const CSR *A, int64_t block, const wide *diagonal, wide *pivots, int32_t *cursor) {
+static void NAME(raise_pivots)(const CSR *A, int64_t block, const wide *diagonal, wide *pivots, int32_t *cursor) {
   const int32_t *starts = A->starts, *columns = A->columns;
   const wide *values = A->values;
   for (int32_t i = 0; i < A->rows; i++) {
@@ -52,11 +61,32 @@ void NAME(raise_pivots)(const CSR *A, int64_t block, const wide *diagonal, wide 
   }
 }
 
+/* The diagonal, enlarged where a sweep would be unstable. Returns -1 without memory.
+   Entries in other ranks' columns lag, as in Jacobi's method, and this much keeps that stable (Baker, Falgout, Kolev and
+   Yang 2011). Only a matrix with `mixed_signs` can have skew couplings. */
+int64_t NAME(smoother_pivots)(const Equations *A, int64_t mixed_signs, wide *pivots) {
+  const CSR *ghost = &A->ghost;
+  const wide *diagonal = A->diagonal;
+  for (int32_t i = 0; i < ghost->rows; i++) {
+    double lagging = 0;
+    for (int32_t e = ghost->starts[i]; e < ghost->starts[i + 1]; e++) lagging += ABS(((const wide *)ghost->values)[e]);
+    pivots[i] = 2 * lagging > A->sizes[i] ? diagonal[i] * (0.5 + lagging / A->sizes[i]) : diagonal[i];
+  }
+  if (!mixed_signs) return 0;
+  int32_t *cursor = starts_of(&A->own);
+  if (!cursor) return -1;
+  NAME(raise_pivots)(&A->own, A->block, diagonal, pivots, cursor);
+  return free(cursor), 0;
+}
+
 /* links = minus the symmetric part of diag(signs) A, off the diagonal and between rows of like sign.
    Each row that is `kept` becomes a group of its own, and their number is returned.
    `links` starts as zeros, and `cursor` as A's starts. */
-int64_t NAME(link)(const CSR *A, const CSR *ghost, const wide *signs, const double *sizes, const wide *sums,
-                   const char *kept, double scale, float *links, int32_t *cursor, int32_t *group, Group *groups) {
+static int64_t NAME(link)(const Equations *graph, const char *kept, double scale, float *links, int32_t *cursor,
+                          int32_t *group, Group *groups) {
+  const CSR *A = &graph->own, *ghost = &graph->ghost;
+  const wide *signs = graph->signs, *sums = graph->sums;
+  const double *sizes = graph->sizes;
   int32_t count = 0;
   const int32_t *starts = A->starts, *columns = A->columns;
   const wide *values = A->values;
@@ -82,6 +112,27 @@ int64_t NAME(link)(const CSR *A, const CSR *ghost, const wide *signs, const doub
     if (kept[i]) groups[count++] = (Group){size, scale * creal(signs[i] * sums[i]), size < WIDEST * most ? size / most : WIDEST};
   }
   return count;
+}
+
+/* Gathers the `kept` rows of a scalar matrix into groups, by `pair_repeatedly`. `found` gets the factor that has scaled
+   the groups' sums, and the sum over the rows of their entries in other ranks' columns, each over its diagonal one. */
+int64_t NAME(aggregate)(const Equations *graph, const char *kept, int64_t passes, double most, double bound,
+                        int32_t *group, Group *groups, double *found) {
+  const CSR *A = &graph->own, *ghost = &graph->ghost;
+  double largest = 0, cut = 0;
+  for (int32_t i = 0; i < A->rows; i++) {
+    if (kept[i] && graph->sizes[i] > largest) largest = graph->sizes[i];
+    for (int32_t e = ghost->starts[i]; e < ghost->starts[i + 1]; e++) cut += ABS(((const wide *)ghost->values)[e]) / graph->sizes[i];
+  }
+  found[0] = largest ? 1 / largest : 1, found[1] = cut;
+  float *links = calloc(A->starts[A->rows] + 1, sizeof *links);
+  int32_t *cursor = starts_of(A);
+  int64_t count = -1;
+  if (links && cursor) {
+    count = NAME(link)(graph, kept, found[0], links, cursor, group, groups);
+    count = pair_repeatedly(A, links, group, count, groups, passes, most, bound);
+  }
+  return free(links), free(cursor), count;
 }
 
 /* One row of a product, as it is summed: a block for each group of columns that it has met. */
@@ -188,22 +239,23 @@ int64_t NAME(multiply_csr)(const CSR *A, const CSR *B, const CSR *C, const CSR *
   return free(row.seen), free(row.sums), status;
 }
 
-/* Turns P = A T into T + diag(factors) A T, in place. Unless `most` is 0, row i keeps only its `most`
-   largest entries for its own unknown, and none below `least` times the largest. Their sum is kept. */
-void NAME(jacobi_step)(const CSR *P, const CSR *T, const wide *factors, int64_t most, double least,
-                       const int32_t *unknown, int64_t block) {
+/* Turns P = A T into T - omega D^-1 A T, in place, where D has the 1-norms of the rows. Unless `most` is 0,
+   row i keeps only its `most` largest entries for its own unknown, and none below `least` times the largest.
+   Their sum is kept. */
+void NAME(jacobi_step)(const CSR *P, const CSR *T, const Equations *A, double omega, int64_t most, double least) {
+  const int64_t block = A->block;
   int32_t *starts = (int32_t *)P->starts, *columns = (int32_t *)P->columns, used = 0;
   wide *values = (wide *)P->values;
   for (int32_t i = 0, e = 0; i < P->rows; starts[++i] = used) {
     const int32_t first = used, t = T->starts[i], width = T->starts[i + 1] - t;
-    wide all = 0, kept = 0, factor = factors[i];
+    wide all = 0, kept = 0, factor = -omega * ((const wide *)A->signs)[i] / fmax(A->row_norms[i], A->sizes[i]);
     /* A row keeps at least half of its own aggregate. High contrasts cost a third more cycles otherwise. */
     for (int32_t f = e; most && width && f < starts[i + 1]; f++)
       if (columns[f] == T->columns[t] && ABS(factor * values[f]) > 0.5) factor *= 0.5 / ABS(factor * values[f]);
     for (const int32_t end = starts[i + 1]; e < end; e++) {
       const int32_t j = columns[e], own = width ? j - T->columns[t] : -1; /* T's columns are consecutive */
       const wide value = factor * values[e] + (own >= 0 && own < width ? ((const wide *)T->values)[t + own] : 0);
-      if (most && (value == 0 || (block > 1 && j % block != unknown[i]))) continue;
+      if (most && (value == 0 || (block > 1 && j % block != (A->first + i) % block))) continue;
       int32_t to = used++;
       for (; most && to > first && ABS(values[to - 1]) < ABS(value); to--) values[to] = values[to - 1], columns[to] = columns[to - 1];
       values[to] = value, columns[to] = j, all += value;
@@ -218,7 +270,7 @@ void NAME(jacobi_step)(const CSR *P, const CSR *T, const wide *factors, int64_t 
 
 /* Two symmetric Gauss-Seidel sweeps for A x = 0, on the n rows and columns from `first` on.
    Returns the energy x^H A x that is left, with each row's sign put right. */
-double NAME(relax_window)(const CSR *A, const wide *diagonal, int64_t first, int64_t n, wide *x) {
+static double NAME(relax_window)(const CSR *A, const wide *diagonal, int64_t first, int64_t n, wide *x) {
   double energy = 0;
   for (int pass = 0; pass <= 4; pass++)
     for (int64_t k = 0; k < n; k++) {
@@ -231,4 +283,24 @@ double NAME(relax_window)(const CSR *A, const wide *diagonal, int64_t first, int
       else energy += creal(CONJ(x[i]) * sum * inverse) * ABS(diagonal[first + i]);
     }
   return energy;
+}
+
+/* The constant of the weak approximation property, on the n rows from `first` on: how far a smoothed random error is from
+   a constant on each of `count` groups, over its energy. `noise` has `period` numbers. Returns -1 without memory. */
+double NAME(approximation_constant)(const Equations *A, const int32_t *group, int64_t count, int64_t first, int64_t n,
+                                    const double *noise, int64_t period) {
+  const double *sizes = A->sizes + first;
+  wide *error = calloc(n + 2 * count, sizeof *error), *sums = error + n, *weights = sums + count;
+  if (!error) return -1;
+  for (int64_t i = 0; i < n; i++) error[i] = noise[i % period] / sqrt(sizes[i]);
+  const double energy = NAME(relax_window)(&A->own, A->diagonal, first, n, error);
+  group += first;
+  for (int64_t i = 0; i < n; i++)
+    if (group[i] >= 0) sums[group[i]] += sizes[i] * error[i], weights[group[i]] += sizes[i];
+  double distance = 0;
+  for (int64_t i = 0; i < n; i++) {
+    const wide left = error[i] - (group[i] < 0 ? 0 : sums[group[i]] / creal(weights[group[i]]));
+    distance += sizes[i] * creal(CONJ(left) * left);
+  }
+  return free(error), energy > 0 && energy < INFINITY ? distance / energy : 0;
 }

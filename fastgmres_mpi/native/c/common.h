@@ -28,6 +28,22 @@ typedef struct {
   const void *values; /* double, real or complex */
 } CSR;
 
+/* A level's rows, and what `survey` finds of each. multilevel/equations.py explains them. */
+typedef struct {
+  CSR own, ghost;
+  int64_t first, block;
+  void *diagonal, *sums, *signs;
+  double *sizes, *row_norms;
+  char *kept;
+} Equations;
+
+/* A term of a sum of matrices. Row i goes to row targets[i], or to its own if there are none, and column j to numbers[j]. */
+typedef struct {
+  CSR A;
+  const int64_t *targets;
+  const int32_t *numbers;
+} Piece;
+
 /* A sparse matrix as a stream of slices of RUN rows. In `index`, a slice is
      first row, diagonals, gathers, loose rows, base   (base < 0: gathers have 32-bit columns)
      each diagonal:   column of lane 0, slot
@@ -57,17 +73,37 @@ typedef struct {
   const int32_t *offsets;
 } Marks;
 
-/* Persistent requests, made by mpi4py, so that no MPI is linked here. */
+/* MPI's functions and a communicator, from mpi4py, so that no MPI is linked here. */
 typedef struct {
-  int64_t count;
-  void *requests, *statuses;
-  int (*start_all)(int, void *);
+  int (*send)(const void *, int, uintptr_t, int, int, uintptr_t, void *);
+  int (*receive)(void *, int, uintptr_t, int, int, uintptr_t, void *);
   int (*wait_all)(int, void *, void *);
+  uintptr_t comm;
+  int64_t request_size, status_size;
+} Transport;
+
+/* The ranks that own this one's ghosts, and those that use its rows. sparse/halo.py explains them. */
+typedef struct {
+  Transport mpi;
+  int64_t owners, users;
+  const int64_t *lists; /* for the owners and then the users: their ranks, and where the rows of each start and end */
+  char *scratch;        /* a status for each, and then a request */
+} Routes;
+
+/* One exchange along the routes, or none if they are NULL. Only one of theirs may be under way. */
+typedef struct {
+  const Routes *routes;
+  int64_t to_users;
+  const char *outbox;
+  char *inbox;
+  const int64_t *sent, *received; /* if not NULL, where each run of entries starts in its box */
+  int64_t width;                  /* entries, or runs of them, for each row */
+  uintptr_t type;
+  int64_t size;
 } Messages;
 
 /* Both return nonzero if MPI failed, as does every function that calls them. */
-static inline int post(const Messages *m) { return m->count && m->start_all(m->count, m->requests); }
-static inline int await(const Messages *m) { return m->count && m->wait_all(m->count, m->requests, m->statuses); }
+__attribute__((visibility("hidden"))) int post(const Messages *m), await(const Messages *m);
 
 /* A sum of doubles over ranks. NULL `allreduce` is for one rank. */
 typedef struct {

@@ -17,7 +17,7 @@ int64_t struct_size(const char *name) {
   KNOWN(Sketch) KNOWN(CSR) KNOWN(Sliced) KNOWN(Messages) KNOWN(Matrix) KNOWN(Triangles) KNOWN(Map)
   KNOWN(Operator) KNOWN(Level) KNOWN(QR) KNOWN(Sum) KNOWN(Chain) KNOWN(Overlap)
   KNOWN(Hessenberg) KNOWN(Arnoldi) KNOWN(GaussSeidel) KNOWN(Smoother) KNOWN(Dense) KNOWN(Prolongator)
-  KNOWN(Marks) KNOWN(Transposed) KNOWN(Scaled)
+  KNOWN(Marks) KNOWN(Transposed) KNOWN(Scaled) KNOWN(Transport) KNOWN(Routes) KNOWN(Equations) KNOWN(Piece)
   return 0;
 }
 
@@ -74,18 +74,40 @@ int64_t nodes(const CSR *A, int64_t longest, int32_t *node) {
   return count;
 }
 
-/* Rows of one level depend on no other of it, in L or in U. `level` starts as zeros.
-   `before` receives the length of each row of L. */
-void levels(const CSR *A, int32_t *level, int32_t *before) {
+/* Rows of one level depend on no other of it, in L or in U. `level` starts as zeros. Returns how many there are.
+   Rows whose parts in L and in U are alike in length get the same `shape`. */
+int64_t levels(const CSR *A, int32_t *level, int32_t *shape) {
+  int32_t count = 0;
   for (int32_t i = 0; i < A->rows; i++) {
     int32_t e = A->starts[i], own = level[i];
     for (; e < A->starts[i + 1] && A->columns[e] < i; e++)
       if (level[A->columns[e]] >= own) own = level[A->columns[e]] + 1;
-    before[i] = e - A->starts[i];
+    shape[i] = LEAST(e - A->starts[i], 255) * 256 + LEAST(A->starts[i + 1] - e, 255);
     for (; e < A->starts[i + 1]; e++)
       if (level[A->columns[e]] <= own) level[A->columns[e]] = own + 1;
-    level[i] = own;
+    level[i] = own, count = own < count ? count : own + 1;
   }
+  return count;
+}
+
+/* Where the items of each key begin in a sorted list, in which each key's are padded to a multiple of `unit`. */
+static int32_t *starts_of_keys(int64_t n, const int32_t *keys, int unit) {
+  int32_t largest = 0;
+  for (int64_t i = 0; i < n; i++) largest = keys[i] > largest ? keys[i] : largest;
+  int32_t *starts = calloc(largest + 2, sizeof *starts);
+  for (int64_t i = 0; starts && i < n; i++) starts[keys[i] + 1]++;
+  for (int32_t k = 0; starts && k <= largest; k++) starts[k + 1] = starts[k] + (starts[k + 1] + unit - 1) / unit * unit;
+  return starts;
+}
+
+/* Places n rows by group, and then by shape. Each group starts a new slice. Returns -1 without memory. */
+int64_t place_groups(int64_t n, const int32_t *group, const int32_t *shape, int32_t *place) {
+  int32_t *of_shape = starts_of_keys(n, shape, 1), *of_group = starts_of_keys(n, group, RUN);
+  int32_t *order = malloc((n + 1) * sizeof *order);
+  const int has_room = of_shape && of_group && order;
+  for (int64_t i = 0; has_room && i < n; i++) order[of_shape[shape[i]]++] = i;
+  for (int64_t k = 0; has_room && k < n; k++) place[order[k]] = of_group[group[order[k]]]++;
+  return free(of_shape), free(of_group), free(order), has_room - 1;
 }
 
 enum { WHOLE, GHOSTS, BELOW, ABOVE };

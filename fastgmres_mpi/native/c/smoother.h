@@ -36,7 +36,7 @@ TARGET int NAME(match_sums)(const GaussSeidel *gs, const int32_t *row_at, const 
   Matrix silent = *gs->upper;
   const Matrix *A = &silent;
   const GaussSeidel local = {A, gs->lower, gs->excess};
-  silent.halo.count = 0;
+  silent.halo.routes = NULL;
   stored *excess = gs->excess;
   for (int64_t i = 0; i < A->length; i++) x[i] = row_at[i] >= 0, excess[i] = 0;
   if (NAME(upper_product)(A, x, w)) return 1;

@@ -9,7 +9,7 @@ from ...partition.carrying import facts_for
 from ...partition.policy import reordering
 from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
-from ...petsc.rows import in_aij
+from ...petsc.rows import in_aij, vector_for
 from ..base import Maker, Preconditioner, Recipe, recipe_of
 from ..requirements import require_rows
 from .composite import Composite
@@ -67,7 +67,7 @@ class Reordered(OnChangedMatrix):
         assert self.facts
         self.free()  # the order may depend on the values, through the nodes
         self._order = reordering(A, self.facts.nodes)
-        self._x = self._own(self._order.A.createVecRight())
+        self._x = self._own(vector_for(self._order.A, columns=True))
         self._y = self._own(self._x.duplicate())
         return self._order.A, "Q^T A Q", facts_for(self._order, self.facts)
 

@@ -11,7 +11,7 @@ from ...facts.record import Facts
 from ...machine.collectives import anywhere
 from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
-from ...petsc.rows import in_aij
+from ...petsc.rows import in_aij, vector_for
 from ..base import Maker, Recipe, recipe_of
 from .composite import Composite
 
@@ -66,7 +66,7 @@ class CoarseCorrection(Composite):
         with in_aij(P) as A, Owner() as own:
             if not self._T:
                 self._T = self._lasting(self._space.basis(A, self.facts))
-                self._x = self._lasting(self._T.createVecRight())
+                self._x = self._lasting(vector_for(self._T, columns=True))
                 self._y = self._lasting(self._x.duplicate())
             coarse = own(self._space.galerkin(A, self._T))
             shifts = self._space.shifts(A, self._T)

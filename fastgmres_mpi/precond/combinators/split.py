@@ -11,6 +11,7 @@ from ...fields.modes import Modes
 from ...machine.collectives import anywhere, before_and_total
 from ...machine.comms import private
 from ...petsc.algebra import Owner
+from ...petsc.rows import vector_for
 from ...sparse.halo import Routes
 from .composite import Composite
 
@@ -37,7 +38,7 @@ class Block:
         self.y = own(self.x.duplicate())
         self.work = own(self.x.duplicate())
         with Owner() as passing:
-            whole = passing(P.createVecRight())
+            whole = passing(vector_for(P, columns=True))
             self._scatter = own(PETSc.Scatter().create(whole, self.rows, self.x, None))
 
     def take(self, values: NDArray) -> NDArray:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from petsc4py import PETSc
 
-from ...petsc.rows import as_aij, nonzeros
+from ...petsc.rows import as_aij, nonzeros, vector_for
 from ..base import Maker, Preconditioner, Recipe, recipe_of
 from .composite import Composite
 
@@ -22,7 +22,7 @@ class Sum(Composite):
         return recipe_of("sum", parts=list(self.children) or [make() for make in self._makers])
 
     def _build(self, P: PETSc.Mat) -> None:
-        self._term = self._own(P.createVecRight())
+        self._term = self._own(vector_for(P, columns=True))
         self._add_terms(P)
 
     def _add_terms(self, P: PETSc.Mat) -> None:
@@ -62,7 +62,7 @@ class Product(Composite):
         """It keeps a copy of P, which may change while the preconditioner is reused."""
         plain = as_aij(P)
         self._A = self._own(P.copy() if plain is P else plain)
-        self._residual = self._own(P.createVecRight())
+        self._residual = self._own(vector_for(P, columns=True))
         self._correction = self._own(self._residual.duplicate())
         self._add_factors(self._A)
         recipes = [part.recipe() for part in self.children]

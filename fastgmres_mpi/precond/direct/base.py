@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from ...native.storage import noise
+from ...native.storage import noise_of
 from ...notes import Cause
 from ...petsc import vectors
 from ...petsc.algebra import Owner
 from ...petsc.residuals import Residuals
-from ...petsc.rows import in_aij, is_readable
+from ...petsc.rows import in_aij, is_readable, vector_for
 from ..base import Preconditioner, Unfit
 from ..requirements import require_finite
 
@@ -61,8 +61,8 @@ class Factorisation(Preconditioner):
 
     def is_stable(self, P: PETSc.Mat) -> bool:
         with Owner() as own, in_aij(P) as plain, np.errstate(all="ignore"):
-            x = own(P.createVecRight())
-            x.setArray(np.resize(noise(), x.getLocalSize()))
+            x = own(vector_for(P, columns=True))
+            x.setArray(noise_of(x.getLocalSize()))
             b = own(x.duplicate())
             P.mult(x, b)
             self.apply(b, x)
@@ -78,7 +78,7 @@ class Factorisation(Preconditioner):
         however ill-conditioned, nothing is left.
         """
         with Owner() as own, np.errstate(all="ignore"):
-            z = own(P.createVecRight())
+            z = own(vector_for(P, columns=True))
             product, step = own(z.duplicate()), own(z.duplicate())
             z.setArray(np.random.default_rng(P.getComm().rank).standard_normal(z.getLocalSize()))
             sizes = []

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spilu, splu
 from ... import native
 from ...fields.roles import is_dense
 from ...machine.threads import one_blas_thread
-from ...native.storage import noise
+from ...native.storage import noise_of
 from ...notes import Cause
 from ...petsc.rows import local_rows
 from ...sparse.matching import matched
@@ -167,7 +167,7 @@ class SuperLU(Factorisation):
 
     def _is_stable(self) -> bool:
         A = self._A
-        b = A @ np.resize(noise(), A.shape[0])
+        b = A @ noise_of(A.shape[0])
         with np.errstate(all="ignore"):
             residual = b - A @ self._inverse_times(b[None], transposed=False)[0]
             return np.abs(self._by_rows.left * residual).max() <= STABLE

@@ -1,5 +1,6 @@
 """Numbers a coarse level's nodes, and moves them onto fewer ranks as they become few."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,12 @@ class Ownership(NamedTuple):
     """The nodes that this rank owns."""
     moves: bool
     """Whether any rank interpolates from a node that another owns."""
+
+
+@cache
+def ranges_of(ranks: int, block: int) -> NDArray:
+    """Return the first index of each rank's rows on a coarse level, and one more."""
+    return STRIDE * block * np.arange(ranks + 1)
 
 
 def assign(halo: Halo, count: int, rows: float, density: float, ranks: float) -> Ownership:

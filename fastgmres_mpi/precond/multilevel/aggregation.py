@@ -28,8 +28,6 @@ _WIDENING = 3
 _BOUND, _LOOSEST = 10.0, 160.0
 # Shares of its rows that a level may pass on: gladly, without trying again, and at all.
 _TARGET_RATIO, _RETRY_RATIO, _WORST_RATIO = 0.5, 0.7, 0.8
-# Passes of pairing go on up to this number, or until one leaves this share of the groups.
-_MOST_PASSES, _WORST_PASS_RATIO = 5, 0.85
 # Aggregates may span ranks if the entries between ranks come to this share of the diagonal, as
 # they do when the numbering is poor or a rank has few rows, and if they are still too small.
 _CUT = 0.1
@@ -89,33 +87,23 @@ def aggregate(
     equations: Equations, halo: Halo, density: float, bound: float, target: Target
 ) -> tuple[Aggregates, float]:
     """Collective. Dominant rows are left out. Also returns the coarse rows over the fine ones."""
-    kept, comm = ~equations.dominant, halo.comm
-    scalar = equations.block == 1 and equations.modes is None
-    if scalar:
-        graph, pairing = equations, Pairing(equations, kept)
+    kept, comm, width = equations.kept, halo.comm, equations.width
+    # More coarse unknowns can carry a larger aggregate.
+    loosened = target.slack * bound * max(width / equations.block, 1) ** 0.5
+    limits = target.passes, len(equations) / (target.shrink * width), loosened
+    if equations.block == 1 and equations.modes is None:
+        pairing = Pairing(equations, kept, *limits)
+        pieces = pairing.groups
     else:
         nodes = equations.unknowns[0]
         graph = _node_graph(equations, kept, nodes, halo)
-        pairing = Pairing(graph, np.bincount(nodes, kept, len(graph)) > 0)
-
-    width = equations.width
-    for done in range(_MOST_PASSES):
-        before = pairing.groups.count
-        if done >= target.passes and target.shrink * width * before <= len(equations):
-            break
-        # More coarse unknowns can carry a larger aggregate.
-        pairing.within_rank(target.slack * bound * max(width / equations.block, 1) ** 0.5)
-        if pairing.groups.count > _WORST_PASS_RATIO * before:
-            break
-    pieces = pairing.groups
-    if not scalar:
-        pieces = Groups(np.where(kept, pieces.of[nodes], -1), pieces.count)
+        pairing = Pairing(graph, np.bincount(nodes, kept, len(graph)) > 0, *limits)
+        pieces = Groups(np.where(kept, pairing.groups.of[nodes], -1), pairing.groups.count)
 
     def pull(values: NDArray) -> NDArray:
         return halo.ghost_values(np.append(values, -1).astype(values.dtype)[pieces.of])
 
-    ghost, count = graph.rows.ghost, pieces.count
-    cut = (np.abs(ghost.values) / graph.sizes[ghost.row_indices()]).sum() * equations.block
+    count, cut = pieces.count, pairing.cut * equations.block
     rows, cut, coarse, ranks = totals(comm, len(equations), cut, width * count, count > 0)
     rows = max(rows, 1)  # a matrix may be empty
     if cut <= _CUT * rows or target.shrink * coarse <= rows:

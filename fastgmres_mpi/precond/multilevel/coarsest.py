@@ -18,7 +18,6 @@ class PseudoInverse:
     """It is dense and on one rank. The matrix may be singular."""
 
     def __init__(self, equations: Equations, halo: Halo) -> None:
-        self._halo = halo
         self.layout = Layout(np.arange(len(equations)), 0)
         self._inverses = np.zeros((2, self.layout.length, self.layout.length), equations.sums.dtype)
         """Of the matrix and of its transpose."""
@@ -46,7 +45,7 @@ class PseudoInverse:
         self._inverses[:, :n, :n] = inverse, inverse.T
 
     def free(self) -> None:
-        self._halo.free()
+        """It holds only arrays."""
 
 
 def _pseudo_inverse(A: NDArray) -> NDArray:

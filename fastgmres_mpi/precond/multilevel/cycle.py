@@ -15,7 +15,6 @@ from ...native import PANEL, RUN, address, structs
 from ...native.mpi import sum_over
 from ...native.storage import block
 from ...sparse.layout import Layout
-from ...sparse.messages import Messages
 from ..base import Usage
 from .equations import Equations
 from .prolongator import Prolongator
@@ -81,7 +80,6 @@ class Level:
         )
         self.pointer = ctypes.addressof(self.struct)
         self.arrays: dict[str, NDArray] = {}
-        self._messages: list[Messages] = []
         vectors = block(5 if above else 3, extent, dtype, width)
         self._hold(self.struct, **dict(zip("rxwzt", vectors, strict=False)))
         self.struct.sum = sum_over(comm)
@@ -105,7 +103,7 @@ class Level:
 
     def connect(self, coarse: "Level", P: Prolongator) -> None:
         foreign = np.arange(coarse.layout.length + RUN, coarse.struct.extent, dtype=np.int32)
-        arrays = P.packed(self.layout, np.append(coarse.layout.place, foreign))
+        arrays = P.packed(self.layout, np.concatenate((coarse.layout.place, foreign)))
         self._hold(self.struct.P, **arrays)
         self.struct.next, self.struct.smooths_first = coarse.pointer, P.smoothed
 
@@ -119,22 +117,15 @@ class Level:
         self.solver.install_for_panels(level.struct)
         return level
 
-    def free(self) -> None:
-        """Its solver is left to its owner."""
-        for messages in self._messages:
-            messages.free()
-
     def _route(self, above: Prolongator, foreign: NDArray) -> None:
         """The residuals of foreign rows go to their owners, and corrections come back."""
         routes, width = above.routes, above.block * self.struct.width
         guest_at = self.layout.place.reshape(-1, above.block)[routes.send_rows]
         in_transit = np.zeros((len(guest_at), width), foreign.dtype)
         self._hold(self.struct, guest_at=guest_at, parcels=in_transit)
-        parcels = routes.to_users(in_transit)
-        r, x = (routes.to_owners(vector.reshape(-1, width)) for vector in foreign)
-        self._messages = [Messages(routes.comm, r, parcels), Messages(routes.comm, parcels, x)]
         self.struct.guests = guest_at.size
-        self.struct.arrive, self.struct.leave = (each.struct for each in self._messages)
+        self.struct.arrive = routes.messages(False, foreign[0], in_transit, width)
+        self.struct.leave = routes.messages(True, in_transit, foreign[1], width)
 
     def _hold(self, struct: ctypes.Structure, **arrays: NDArray) -> None:
         """Keep the arrays alive for the struct's fields of the same names."""

@@ -20,7 +20,7 @@ from ...sparse.halo import Routes
 from ...sparse.permute import gathered
 from ...sparse.rows import CSR, Rows
 from ..base import Usage
-from .agglomeration import STRIDE
+from .agglomeration import STRIDE, ranges_of
 from .hierarchy import Hierarchy, Parts
 from .nodes import NodalData
 
@@ -42,7 +42,7 @@ class Dilatation:
         self._comm = comm = halo.comm
         self._count = count = np.count_nonzero(kept) // size
         K, ghosts = _blocks(rows, halo, kept, size)
-        ranges = STRIDE * np.arange(comm.size + 1)
+        ranges = ranges_of(comm.size, 1)
         self._halo = Routes(comm, ghosts, ranges)
         self._M = M = self._freed(K)
         traces = np.einsum("eii->e", M.data) / (size - 1)

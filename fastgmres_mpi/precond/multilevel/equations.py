@@ -1,18 +1,20 @@
 """What one level is made from: its rows, and what is known of their unknowns."""
 
-from functools import cached_property
+import ctypes
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ... import native
-from ...native import address
+from ...native import address, structs
 from ...sparse.rows import Rows
 
 # What is this small beside the diagonal entries that it was summed from is rounding error.
 NOISE = 1e-13
 # Notay's: the smoother alone serves a row whose diagonal is this many times the rest.
 _DOMINANCE = 1.25
+# The bits that `survey` returns.
+_MIXED_SIGNS, _ZERO, _NOT_FINITE = 1, 2, 4
 
 
 class Equations:
@@ -25,41 +27,38 @@ class Equations:
     ) -> None:
         self.rows = rows
         self.summed_diagonal = summed_diagonal
-        """The sizes of the finest level's diagonal entries, summed as these rows were."""
+        """The sizes of the finest level's diagonal entries, summed as these rows were.
+
+        It stands in for a diagonal entry that has vanished, as where a singular component has
+        shrunk to one row.
+        """
         self.block = block
         """Unknowns at each node."""
         self.modes = modes
         """The near-null space, a column for each vector. None means a constant for each unknown."""
         self.nodes: NDArray | None = None
         """Each row's node, if it is not told by the block size."""
-        self.diagonal, self.sums = np.zeros((2, len(self)), rows.own.values.dtype)
-        self.row_norms = np.empty(len(self))
-        parts = rows.own.reference(), rows.ghost.reference()
-        outputs = map(address, (self.diagonal, self.sums, self.row_norms))
-        self.mixed_signs = native.routine("survey", rows.own.single)(*parts, *outputs)
-        self.sizes = np.abs(self.diagonal)
-        if summed_diagonal is not None:  # as where a singular component has shrunk to one row
-            vanished = np.flatnonzero(self.sizes <= NOISE * summed_diagonal)
-            self.diagonal[vanished] = self.sizes[vanished] = summed_diagonal[vanished]
-            self.sums[vanished] += summed_diagonal[vanished]
+        n = len(rows.own)
+        self.diagonal, self.sums, self.signs = scalars = np.empty((3, n), rows.own.values.dtype)
+        """The signs are factors of size one that make the diagonal positive."""
+        self.sizes, self.row_norms = reals = np.empty((2, n))
+        self.kept = np.empty(n, bool)
+        """A mask of the rows that need a coarse level, as their diagonal does not dominate."""
+        arrays = map(address, (*scalars, *reals, self.kept))
+        parts = rows.own.struct, rows.ghost.struct
+        self.reference = ctypes.byref(structs.Equations(*parts, rows.first, block, *arrays))
+        survey = native.routine("survey", rows.own.single)
+        found = survey(self.reference, address(summed_diagonal), NOISE, _DOMINANCE)
+        self.mixed_signs = bool(found & _MIXED_SIGNS)
+        self.has_zeros, self.is_finite = bool(found & _ZERO), not found & _NOT_FINITE
 
     def __len__(self) -> int:
-        return len(self.rows.own)
+        return len(self.kept)
 
     @property
     def width(self) -> int:
         """Coarse unknowns for each aggregate."""
         return self.block if self.modes is None else self.modes.shape[1]
-
-    @cached_property
-    def signs(self) -> NDArray:
-        """Factors of size one that make the diagonal positive."""
-        diagonal = self.diagonal
-        return diagonal.conj() / self.sizes if np.iscomplexobj(diagonal) else np.sign(diagonal)
-
-    @property
-    def dominant(self) -> NDArray:
-        return (1 + 1 / _DOMINANCE) * self.sizes >= self.row_norms
 
     @property
     def unknowns(self) -> tuple[NDArray, NDArray]:

@@ -1,9 +1,13 @@
 """Products of a rank's sparse matrices. Unlike SciPy's, they keep entries that are zero."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
-from ...native import address
+from ... import native
+from ...native import address, structs
+from ...sparse.numbering import Numbering
 from ...sparse.rows import CSR, filled, members
 
 
@@ -25,10 +29,11 @@ class Groups:
 
     def matrix(self, dtype: np.dtype) -> CSR:
         """It has a row for each of these rows, and `width` columns for each group."""
-        kept = self.of >= 0
-        columns = self.width * self.of[kept, None] + np.arange(self.width, dtype=np.int32)
-        values = np.ones(len(columns), dtype) if self.weights is None else self.weights[kept]
-        return CSR.of(self.width * kept, columns.reshape(-1), values.reshape(-1))
+        n, room = len(self.of), len(self.of) * self.width
+        P = CSR(np.empty(n + 1, np.int32), np.empty(room, np.int32), np.empty(room, dtype))
+        arrays = map(address, (self.weights, P.starts, P.columns, P.values))
+        native.routine("group_matrix", P.single)(n, address(self.of), self.width, *arrays)
+        return P.trimmed()
 
     def members(self) -> tuple[NDArray, NDArray]:
         """Where each group starts, in a list of the rows."""
@@ -51,12 +56,29 @@ def multiply(A: CSR, B: CSR, columns: int, ghost: CSR | None = None, far: CSR | 
     return filled("multiply_csr", A, len(A), room, B.reference(), *second, columns)
 
 
-def stacked(*parts: tuple[CSR, NDArray]) -> tuple[CSR, NDArray]:
-    """Return the block diagonal matrix. Like each part, it has the indices of its columns."""
-    starts, columns, entries, width = [np.zeros(1, np.int32)], [], 0, 0
-    for A, indices in parts:
-        starts.append(A.starts[1:] + np.int32(entries))
-        columns.append(A.columns + np.int32(width))
-        entries, width = entries + len(A.values), width + len(indices)
-    arrays = starts, columns, [A.values for A, _ in parts]
-    return CSR(*map(np.concatenate, arrays)), np.concatenate([indices for _, indices in parts])
+class Piece(NamedTuple):
+    """A term of a sum of matrices."""
+
+    A: CSR
+    indices: NDArray
+    """The global index of each column."""
+    targets: NDArray | None = None
+    """The row that each of its rows is added to, unless that is its own."""
+
+
+def merged(pieces: list[Piece], first: int, n: int) -> tuple[CSR, CSR, NDArray]:
+    """Return the sum, as the n rows from `first` on: the own part, the rest, and its ghosts."""
+    numbering, numbers = Numbering(first, n).extended(np.concatenate([p.indices for p in pieces]))
+    terms, at = (structs.Piece * len(pieces))(), 0
+    for k, (A, indices, targets) in enumerate(pieces):
+        terms[k] = structs.Piece(A.struct, address(targets), address(numbers[at:]))
+        at += len(indices)
+    room, like = n + sum(len(piece.A.values) for piece in pieces), pieces[0].A
+    near, far = (
+        CSR(np.empty(n + 1, np.int32), np.empty(room, np.int32), np.empty(room, like.values.dtype))
+        for _ in range(2)
+    )
+    ghosts = np.empty(len(numbering.others), np.int32)
+    outputs = near.reference(), far.reference(), address(ghosts)
+    count = native.routine("merge_rows", like.single)(len(pieces), terms, n, len(ghosts), *outputs)
+    return near.trimmed(), far.trimmed(), numbering.others[ghosts[: native.counted(count)]]

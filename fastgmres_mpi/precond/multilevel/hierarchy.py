@@ -80,7 +80,7 @@ class Hierarchy:
 
     def refresh(self, rows: Rows) -> None:
         """The prolongators, the orderings and the messages stay."""
-        self._free_panels()
+        self._of_panels = []
         equations = _finest(rows, self._comm, NodalData(self.block))
         self._levels[0].fill(equations)
         for P, level in zip(self.prolongators, self._levels[1:], strict=True):
@@ -98,9 +98,7 @@ class Hierarchy:
         return self._cycle.apply(self._of_panels, self.facts, v, z, Usage(flexible=True), False)
 
     def free(self) -> None:
-        self._free_panels()
         for level in self._levels:
-            level.free()
             level.solver.free()
 
     @property
@@ -108,10 +106,6 @@ class Hierarchy:
         return sum(level.nbytes for level in self._levels) + sum(
             P.nbytes for P in self.prolongators
         )
-
-    def _free_panels(self) -> None:
-        while self._of_panels:
-            self._of_panels.pop().free()
 
     def _add(self, step: _Step, parts: Parts) -> None:
         make = parts.coarsest if step.is_coarsest else parts.smoother
@@ -130,9 +124,7 @@ def coarsened(
 ) -> list[Prolongator]:
     """Collective. Return the prolongators alone, down to a level of at most so many rows."""
     parts = Parts(coarsening, coarsest_rows=most_rows, coarsest_is_serial=False)
-    steps = list(_descend(_finest(rows, comm, nodes), private(comm), parts))
-    for step in steps:
-        step.halo.free()
+    steps = _descend(_finest(rows, comm, nodes), private(comm), parts)
     return [step.above for step in steps if step.above]
 
 
@@ -143,12 +135,12 @@ def _descend(equations: Equations, comm: Any, parts: Parts) -> Iterator[_Step]:
     P = None
     while True:
         rows = equations.rows
-        local = len(equations), len(rows.own.values) + len(rows.ghost.values)
-        size, nonzeros, ranks = map(int, totals(comm, *local, not P or len(equations) > 0))
+        entries = len(rows.own.values) + len(rows.ghost.values)
+        local = len(equations), entries, not P or len(equations) > 0
+        halo = Halo(comm, rows.ghosts, rows.ranges, equations.diagonal.dtype, local)
+        size, nonzeros, ranks = map(int, halo.totals)
         fits = size <= parts.coarsest_rows and (ranks == 1 or not parts.coarsest_is_serial)
         is_coarsest = bool(P) and fits
-        needs_halo = ranks > 1 or not P
-        halo = Halo(comm, rows.ghosts, rows.ranges, equations.diagonal.dtype, needs_halo)
         visits = cycle.steps(above, nonzeros, P) if P and not is_coarsest else 1
         above.append(LevelFacts(size, nonzeros, ranks, visits * above[-1].cycles if P else 1))
         yield _Step(equations, halo, above[-1], P, visits, is_coarsest)
@@ -163,8 +155,8 @@ def _finest(rows: Rows, comm: Any, nodes: NodalData) -> Equations:
     equations = Equations(rows, None, nodes.block, modes)
     if nodes.of_rows is not None:
         equations.nodes = np.unique(nodes.of_rows, return_inverse=True)[1].astype(np.int32)
-    zeros = np.flatnonzero(equations.sizes == 0)
-    count, spoilt = totals(comm, len(zeros), not np.isfinite(equations.row_norms).all())
+    zeros = np.flatnonzero(equations.sizes == 0) if equations.has_zeros else np.empty(0, int)
+    count, spoilt = totals(comm, len(zeros), not equations.is_finite)
     if spoilt:
         raise Unfit(Cause.MATRIX_NOT_FINITE)
     if count:

@@ -15,30 +15,23 @@ Pull = Callable[[NDArray], NDArray]
 
 
 class Pairing:
-    """`groups` begin as the single rows that are `kept`, and grow with each pass."""
+    """It gathers the rows that are `kept` into `groups`, by passes of pairing within this rank.
 
-    def __init__(self, graph: Equations, kept: NDArray) -> None:
-        self._graph, A = graph, graph.rows.own
-        self._scale = 1 / (graph.sizes.max(initial=0, where=kept) or 1)
-        self._links, of = np.zeros(len(A.values), np.float32), np.empty(len(A), np.int32)
-        self._facts = np.empty((len(A), 3), np.float32)
+    After so many `passes`, more follow only while there are over `most` groups.
+    """
+
+    def __init__(
+        self, graph: Equations, kept: NDArray, passes: int, most: float, bound: float
+    ) -> None:
+        self._graph, of, found = graph, np.empty(len(graph), np.int32), np.empty(2)
+        self._facts = np.empty((len(graph), 3), np.float32)
         """The fields of each Group of c/coarsen.c."""
-        cursor = A.starts.copy()
-        inputs = map(address, (graph.signs, graph.sizes, graph.sums, kept))
-        outputs = map(address, (self._links, cursor, of, self._facts))
-        link = native.routine("link", A.single)
-        parts = A.reference(), graph.rows.ghost.reference()
-        self.groups = Groups(of, link(*parts, *inputs, self._scale, *outputs))
-
-    def within_rank(self, bound: float) -> None:
-        groups, members = self.groups, self.groups.members()
-        groups.count = native.routine("pair")(
-            *(self._graph.rows.own.reference(), address(self._links)),
-            *(address(groups.of), groups.count, address(self._facts), *map(address, members)),
-            bound,
-        )
-        if groups.count < 0:
-            raise MemoryError("no room to pair rows")
+        aggregate = native.routine("aggregate", graph.rows.own.single)
+        outputs = map(address, (of, self._facts, found))
+        count = aggregate(graph.reference, address(kept), passes, most, bound, *outputs)
+        self.groups = Groups(of, native.counted(count))
+        self._scale, self.cut = found.tolist()
+        """The sum of the entries in other ranks' columns, each over its diagonal entry."""
 
     def between_ranks(self, indices: NDArray, pull: Pull, bound: float) -> NDArray:
         """Collective. For each group, a ghost column of the group that it joins; -1 if it stays.

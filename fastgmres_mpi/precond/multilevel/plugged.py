@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from ...facts.record import Facts
 from ...native import address, pointer_to, structs
 from ...petsc.algebra import Owner
+from ...petsc.rows import vector_for
 from ...sparse.halo import Halo
 from ...sparse.layout import Layout
 from ..base import Maker
@@ -44,7 +45,7 @@ class PluggedLevel:
         is_first = not self._A
         self._own.free()
         self._A = self._own(new)
-        self._v = self._own(new.createVecRight())
+        self._v = self._own(vector_for(new, columns=True))
         self._w = self._own(self._v.duplicate())
         self.nbytes = int(new.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]) * (
             self._dtype.itemsize + 4
@@ -58,7 +59,6 @@ class PluggedLevel:
         self.preconditioner.free()
         self.preconditioner.facts = None
         self._own.free()
-        self._halo.free()
         self._callbacks.clear()
 
     def raise_pending(self) -> None:

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from ... import native
 from ...machine.collectives import totals
 from ...native import address
@@ -12,7 +10,7 @@ from ...sparse.halo import Halo
 from ...sparse.rows import CSR
 from .equations import Equations
 from .galerkin import Groups, multiply
-from .prolongator import Prolongator, SparseProlongator, extended
+from .prolongator import Prolongator, SparseProlongator
 from .tentative import Tentative
 
 # The weight of the Jacobi step. The usual 4/3 is too little, as 1-norms overestimate the spectrum.
@@ -34,17 +32,15 @@ def smoothed(T: Tentative, fine: Equations, halo: Halo) -> Prolongator:
     It is truncated only for constants, which scaling a row is enough to keep in its range.
     """
     near, (far, far_columns), A = T.matrix, T.far, fine.rows
-    columns, at = extended(T.columns, far_columns)
-    P = multiply(A.own, near, len(columns), A.ghost, CSR(far.starts, at[far.columns], far.values))
-    factors = -_OMEGA * fine.signs / np.maximum(fine.row_norms, fine.sizes)
-    most, unknowns = _MOST_ENTRIES if fine.modes is None else 0, fine.unknowns[1]
+    numbering, at = T.numbering.extended(far_columns)
+    far = CSR(far.starts, at[far.columns], far.values)
+    P = multiply(A.own, near, numbering.size(), A.ghost, far)
+    limits = _MOST_ENTRIES if fine.modes is None else 0, _LEAST_SHARE
     step = native.routine("jacobi_step", P.single)
-    limits = most, _LEAST_SHARE, address(unknowns), T.block
-    step(P.reference(), near.reference(), address(factors), *limits)
-    end, used = P.starts[-1], np.zeros(len(columns), bool)
-    used[P.columns[:end]] = True
-    P = CSR(P.starts, (np.cumsum(used, dtype=np.int32) - 1)[P.columns[:end]], P.values[:end].copy())
-    prolongator = SparseProlongator(P, columns[used], T.owned, halo, T.block)
+    step(P.reference(), near.reference(), fine.reference, _OMEGA, *limits)
+    P = P.trimmed()
+    P = CSR(P.starts, P.columns, P.values.copy())  # which lets go of the room for A T
+    prolongator = SparseProlongator(P, numbering.indices(), T.owned, halo, T.block)
     prolongator.modes = T.modes
     return prolongator
 
@@ -59,14 +55,9 @@ def approximates_poorly(fine: Equations, aggregates: Groups, comm: Any) -> bool:
     A, n, constant = fine.rows.own, len(fine), 0.0
     if n and len(A.values) <= _WIDE * n:
         length = min(max(int(_WINDOW[0] * n), _WINDOW[1]), n)
-        rows = slice(first := (n - length) // 2, first + length)
-        sizes, of = fine.sizes[rows], aggregates.of[rows] + 1
-        error = np.resize(noise(), length).astype(A.values.dtype) / np.sqrt(sizes)
-        relax = native.routine("relax_window", A.single)
-        energy = relax(A.reference(), address(fine.diagonal), first, length, address(error))
-        groups = Groups(of, int(of.max()) + 1)
-        means = groups.sums(sizes * error)[of] / groups.sums(sizes)[of] * (of > 0)
-        distance = float(np.sum(sizes * np.abs(error - means) ** 2))
-        constant = min(distance / energy, 2 * _POOR) if 0 < energy < np.inf else 0
+        groups, random = (address(aggregates.of), aggregates.count), noise()
+        window = (n - length) // 2, length, address(random), len(random)
+        measure = native.routine("approximation_constant", A.single)
+        constant = min(native.counted(measure(fine.reference, *groups, *window)), 2 * _POOR)
     weighted, size = totals(comm, n * constant, n)
     return weighted > _POOR * size

@@ -58,7 +58,7 @@ class GaussSeidel:
         native.check(native.kernel("match_sums", left.dtype)(ctypes.byref(self._struct), *arrays))
 
     def free(self) -> None:
-        self._halo.free()
+        """It holds only arrays."""
 
     @property
     def nbytes(self) -> int:
@@ -67,14 +67,7 @@ class GaussSeidel:
 
 def _pivots(equations: Equations) -> NDArray:
     """Return the diagonal, enlarged where a sweep would be unstable."""
-    A, G, pivots = equations.rows.own, equations.rows.ghost, equations.diagonal.copy()
-    # Entries in other ranks' columns lag, as in Jacobi's method, and this much keeps that
-    # stable (Baker, Falgout, Kolev and Yang 2011).
-    border = np.flatnonzero(G.starts[1:] != G.starts[:-1])
-    lagging = np.add.reduceat(np.abs(G.values), G.starts[border])
-    pivots[border] *= np.maximum(0.5 + lagging / equations.sizes[border], 1)
-    if equations.mixed_signs:
-        cursor = A.starts.copy()
-        arrays = map(address, (equations.diagonal, pivots, cursor))
-        native.routine("raise_pivots", A.single)(A.reference(), equations.block, *arrays)
+    pivots = np.empty_like(equations.diagonal)
+    find = native.routine("smoother_pivots", equations.rows.own.single)
+    native.counted(find(equations.reference, equations.mixed_signs, address(pivots)))
     return pivots

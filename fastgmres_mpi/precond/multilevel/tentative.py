@@ -7,14 +7,17 @@ from numpy.typing import NDArray
 
 from ...sparse.halo import Halo
 from ...sparse.layout import Layout
+from ...sparse.numbering import Numbering
 from ...sparse.rows import CSR, Rows
-from .agglomeration import Ownership
+from .agglomeration import STRIDE, Ownership
 from .equations import Equations
 from .galerkin import Groups, product
 from .prolongator import Prolongator
 
 # Within one aggregate, less than this much of a near-null vector is no new direction.
 _DEPENDENT = 1e-8
+# Appended to a value for each group, it is what the rows of group -1 get.
+_NO_GROUP = np.array([-1], np.int32)
 
 
 class Aggregates(NamedTuple):
@@ -31,18 +34,21 @@ class Tentative(Prolongator):
     smoothed = False
 
     def __init__(self, fine: Equations, aggregates: Aggregates, halo: Halo) -> None:
-        super().__init__(halo.comm, aggregates.indices, aggregates.ownership, fine.width)
-        of = np.append(self._local_nodes, -1).astype(np.int32)[aggregates.pieces.of]
-        self._P, weights = Groups(of, len(self._nodes)), None
+        own = Numbering(STRIDE * halo.comm.rank, aggregates.ownership.owned)
+        indices = np.concatenate((aggregates.indices, _NO_GROUP))
+        nodes, numbers = own.extended(indices)
+        self._moves = aggregates.ownership.moves
+        super().__init__(halo.comm, nodes, self._moves, fine.width)
+        of = numbers[aggregates.pieces.of]
+        self._P, weights = Groups(of, nodes.size()), None
         if fine.modes is not None:
             weights, self.modes = self._fitted(fine.modes)
-            self._P = Groups(of, len(self._nodes), weights)
-        far = halo.ghost_values(np.append(self._nodes, -1)[of])
-        far_nodes = np.unique(far[far >= 0])
-        far_of = np.where(far < 0, -1, np.searchsorted(far_nodes, far))
+            self._P = Groups(of, nodes.size(), weights)
+        far = halo.ghost_values(indices[aggregates.pieces.of])
+        far_nodes, far_of = Numbering(0, 0).extended(far)
         far_weights = None if weights is None else halo.ghost_values(weights)
-        self._far = Groups(far_of, len(far_nodes), far_weights)
-        self._far_columns = self._rows_of(far_nodes)
+        self._far = Groups(far_of, far_nodes.size(), far_weights)
+        self._far_columns = far_nodes.of_rows(self.block).others
         if weights is None and self.block > 1:
             unknown = fine.unknowns[1]
             self._P = self._P.split(unknown, self.block)
@@ -64,7 +70,7 @@ class Tentative(Prolongator):
         if self._P.weights is not None:
             return super().packed(fine, places)
         coarse_places = np.full(fine.length, -1, np.int32)
-        fine.put(np.append(places, np.int32(-1)).take(self._P.of), coarse_places)
+        fine.put(np.concatenate((places, _NO_GROUP))[self._P.of], coarse_places)
         return {"places": coarse_places}
 
     def _galerkin(self, A: Rows) -> Rows:
@@ -73,9 +79,8 @@ class Tentative(Prolongator):
         own, far = product(L, A.own, P, True), product(L, A.ghost, self._far, False)
         if self._moves:
             return self._assembled((own, self.columns), (far, self._far_columns))
-        # If one rank is left with all rows, it sends nothing, so no other may wait for ghosts.
         ghosts = self._far_columns if len(own) else self._far_columns[:0]
-        return Rows(own, far, ghosts, self._ranges, self._first)
+        return Rows(own, far, ghosts, self._ranges, self.numbering.first)
 
     def _restrict_sizes(self, sizes: NDArray) -> NDArray:
         return self._P.sums(sizes) if self._P.weights is None else super()._restrict_sizes(sizes)

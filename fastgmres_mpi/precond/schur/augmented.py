@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ...machine.collectives import totals
-from ...native.storage import noise
+from ...native.storage import noise_of
 from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
+from ...petsc.rows import vector_for
 
 # Ties, links and contact reach less than this share of the rows of F. A pressure reaches all.
 _LOCAL = 0.5
@@ -22,7 +23,7 @@ _GAMMA = 2.0
 def are_local_constraints(G: PETSc.Mat, C: PETSc.Mat) -> bool:
     if C.norm(PETSc.NormType.INFINITY):
         return False
-    reached = algebra.times(G, np.resize(noise(), G.getLocalSize()[1])) != 0
+    reached = algebra.times(G, noise_of(G.getLocalSize()[1])) != 0
     return totals(G.comm.tompi4py(), np.count_nonzero(reached))[0] < _LOCAL * G.getSize()[0]
 
 
@@ -34,7 +35,7 @@ def penalty(B: PETSc.Mat, diagonal: NDArray, G: PETSc.Mat) -> NDArray:
 
 def augmented(F: PETSc.Mat, B: PETSc.Mat, V: NDArray, G: PETSc.Mat) -> PETSc.Mat:
     with Owner() as own:
-        weights, scaled = own(B.createVecLeft()), own(B.copy())
+        weights, scaled = own(vector_for(B)), own(B.copy())
         vectors.write(1 / V, weights)
         scaled.diagonalScale(weights)
         return algebra.combination(F, 1, own(G.matMult(scaled)))

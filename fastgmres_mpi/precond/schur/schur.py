@@ -13,7 +13,7 @@ from ...machine.collectives import anywhere
 from ...notes import Cause
 from ...petsc import algebra, vectors
 from ...petsc.events import events
-from ...petsc.rows import in_aij
+from ...petsc.rows import in_aij, vector_for
 from ..base import Maker, Recipe, Unfit, recipe_of
 from ..combinators.composite import Composite
 from ..combinators.split import Block
@@ -131,7 +131,7 @@ class BlockPreconditioner(Composite):
         if self._split:
             self._part(self._split, P)
         diagonal = algebra.diagonal_of(P)
-        self._inverse = self._own(P.createVecRight())
+        self._inverse = self._own(vector_for(P, columns=True))
         vectors.write(1 / np.where(self._alone & (diagonal != 0), diagonal, np.inf), self._inverse)
         if self._border:
             self._border.set_up(P, partial(self._solve_inside, transposed=False))

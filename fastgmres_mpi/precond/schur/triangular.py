@@ -25,7 +25,7 @@ from ...machine.alike import power
 from ...machine.collectives import anywhere, totals
 from ...petsc import algebra, vectors
 from ...petsc.algebra import Owner
-from ...petsc.rows import nonzeros
+from ...petsc.rows import nonzeros, vector_for
 from ..base import Maker, Preconditioner, Usage
 from ..block_ilu import NodalILU
 from ..combinators.split import Block, Split
@@ -197,7 +197,7 @@ class _Complement(Sum):
         """It scales B in place."""
         terms, subject = self._terms, "-B W G"
         with Owner() as own:
-            weights = own(terms.B.createVecRight())
+            weights = own(vector_for(terms.B, columns=True))
             vectors.write(-terms.gain / terms.diagonal, weights)
             terms.B.diagonalScale(None, weights)
             S = own(terms.B.matMult(terms.G))

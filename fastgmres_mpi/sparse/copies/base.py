@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...costs import COSTS, Cost
 from ...machine.reductions import Reducer
-from ...native.storage import noise
+from ...native.storage import noise_of
 from ..factors import Factors
 from ..halo import Halo
 from ..layout import Layout
@@ -80,7 +80,7 @@ class Copy(ABC):
 
     def matches_original(self) -> bool:
         """One comparison covers whatever variant of it we have overlooked."""
-        v = np.resize(noise(), len(self.layout.place))
+        v = noise_of(len(self.layout.place))
         exact = self.original.apply(v)
         ours = v.astype(exact.dtype)
         self.apply(ours, ours)
@@ -88,6 +88,3 @@ class Copy(ABC):
         ours -= exact
         error = np.abs(ours).max(initial=0)
         return self.original.reducer.everywhere(bool(error <= _MISMATCH * size < math.inf))
-
-    def free(self) -> None:  # noqa: B027
-        """Release what MPI holds for it."""

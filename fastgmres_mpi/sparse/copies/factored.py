@@ -67,10 +67,6 @@ class Factored(Copy):
             return PackedOperator(matrix, left=self._solve)
         return PackedOperator(matrix, right=self._solve, weights=self._scale)
 
-    def free(self) -> None:
-        if isinstance(self._unscaled, Overlap):
-            self._unscaled.free()
-
     def _read(self) -> Factors:
         factors = self.original.factors()
         if not self.original.reducer.everywhere(factors is not None) or factors is None:

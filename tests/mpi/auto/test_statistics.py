@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import systems as s
+from mpi4py import MPI
+from scipy.sparse.csgraph import shortest_path
 
 from fastgmres_mpi.auto import coefficients, model
+from fastgmres_mpi.facts.neighbourhood import Neighbourhood
 from fastgmres_mpi.facts.record import Facts
 from fastgmres_mpi.sparse.rows import CSR
 
@@ -62,3 +65,45 @@ def test_any_matrix_gets_finite_forecasts_that_all_ranks_share(A):
         forecasts = [model.forecast(name, facts) for name in coefficients.METHODS]
     assert np.isfinite(forecasts).all() and np.min(forecasts) >= 1
     assert s.WORLD.bcast(forecasts) == forecasts
+
+
+def test_the_statistics_are_those_of_dense_arithmetic():
+    A = sp.random(100, 100, 0.08, random_state=1).toarray() - 0.3 * sp.eye(100, k=1).toarray()
+    A = A * np.where(s.random((100, 100)).real > 0.8, -1, 1) + np.diag(np.logspace(-1, 2, 100))
+    facts = Facts(s.to_mat(sp.csr_matrix(A), MPI.COMM_SELF))
+    d, off = np.diag(A), A - np.diag(np.diag(A))
+    sizes, stored, c = np.abs(off), off != 0, off * off.T / np.outer(d, d)
+    roots, (i, j) = np.sqrt(np.abs(c)), np.indices(A.shape)
+
+    def share(terms, weights):
+        whole = weights.sum(axis=1)
+        return ((terms * weights).sum(axis=1) / np.where(whole > 0, whole, 1)).mean()
+
+    expected = {
+        "off_diagonal": np.log(np.clip(sizes.sum(axis=1) / np.abs(d), 0.1, 100)).mean(),
+        "row_sum": np.log(np.clip(np.abs(A.sum(axis=1)) / np.abs(A).sum(axis=1), 1e-4, 1)).mean(),
+        "dominant": (roots.sum(axis=1) < 0.8).mean(),
+        "skew": share(c < 0, roots),
+        "asymmetry": share(
+            abs(sizes - sizes.T) / (sizes + sizes.T + ~stored), (sizes + sizes.T) * stored
+        ),
+        "mirrored": share(stored.T, stored),
+        "contrast": share(np.minimum(np.abs(np.log(np.abs(d[i] / d[j]))), 5), stored),
+        "one_sided": abs(share(np.sign(j - i), sizes)),
+        "irregularity": np.log(stored.sum(axis=1)).std(),
+    }
+    assert facts.statistics._asdict() == pytest.approx(expected)
+    shares = off / d[:, None]
+    assert facts.signs == (pytest.approx(shares[shares > 0].sum() / np.abs(shares).sum()), True)
+
+
+@pytest.mark.parametrize("A", [s.poisson(70), s.shuffled(s.cube(20)), s.convection(60, 1.0)])
+def test_a_neighbourhood_grows_as_the_distances_in_the_graph_say(A):
+    A, seed = sp.csr_matrix(A), 1234
+    mat = s.to_mat(A)
+    first, end = mat.getOwnershipRange()
+    with Facts(mat).unknowns.rows() as (rows, halo):
+        sizes = Neighbourhood(rows, halo, seed - first if first <= seed < end else -1, None)._sizes
+    distances = shortest_path(A != 0, unweighted=True, indices=seed)
+    assert len(sizes) > 6
+    assert sizes == [np.count_nonzero(distances <= radius) for radius in range(len(sizes))]

@@ -55,10 +55,9 @@ def test_the_set_up_costs_a_rank_no_more_on_more_ranks(tmp_path, monkeypatch):
             runs |= {(solver, ranks): job.run(solver, Task(), 100) for solver in solvers}
         finally:
             job.stop()
-    for (solver, ranks), done in runs.items():
+    for (solver, _), done in runs.items():
         assert not done.failure
         set_up, solve, few = *done.phases.values(), runs[solver, 2].phases["set_up"]
         assert set_up["collectives"] <= 1.3 * few["collectives"] and solve["collectives"] > 0
-        # PETSc gathers an integer from each rank for a new vector, and the survey makes two.
-        assert set_up["dense"] <= (2 if solver == AUTO else 0) and solve["dense"] == 0
-        assert set_up["bytes"] <= 1.3 * few["bytes"] + 8 * set_up["dense"] * ranks
+        assert set_up["dense"] == solve["dense"] == 0  # no gather over all ranks
+        assert set_up["bytes"] <= 1.3 * few["bytes"]
