@@ -5,8 +5,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..machine.alike import times
 from ..machine.reductions import Reducer
-from ..native.dense import divide
+from ..native.dense import combine, divide
 from ..native.storage import block
 from .method.outer import FGMRES
 from .system import System
@@ -25,6 +26,8 @@ _MARGIN = 10
 _CLEAR_OF_BEST, _CLEAR_OF_FIRST = 0.5, 1e-3
 # A difference of two residuals has lost too many digits if it is below this share of them.
 _CANCELLED = 0.1
+# A step that changes the residual by less than this share of the first is lost in its rounding.
+_RESOLVED = 1e-10
 
 
 def is_gain(norm: float, expected: float, best: float, first: float) -> bool:
@@ -76,22 +79,34 @@ class Iterates:
     def current(self) -> NDArray:
         return self._latest() if self.ahead else self.best
 
-    def try_richardson(self, tol: float) -> bool:
-        """Check x_0 + r_0, which solves the system if L is the inverse of A.
+    def try_forecast(self, tol: float) -> bool:
+        """Check the iterate that the next step would give, if its column of H were as forecast.
 
-        That check also gives the first z and w, so an exact L is applied no more often than by
-        GMRES. Returns whether w is accurate enough for the Arnoldi step.
+        That check also gives the step's z and w, so a solve that it ends has applied L no more
+        often than GMRES would. The first such iterate is x_0 + r_0, which solves the system if L
+        is the inverse of A. Returns whether w is ready for the Arnoldi step.
         """
         space, beta = self.method.space, self.x0_norm
-        np.add(self.x0, self.r, out=self.trial)
-        space.z[:], space.w[:] = space.v, self.r
-        if (norm := self._true_norm(self.trial)) <= tol:
+        y, expected = space.hessenberg.forecast()
+        m, last = space.m, y.item(-1)
+        if m and not (expected <= tol and abs(last) > _RESOLVED * beta):
+            return False
+        space.z[:] = space.v
+        space.extend(y, self.x0, self.trial)
+        norm = self._true_norm(self.trial)
+        if norm <= tol:
             self.best[:], self.best_norm, self._already_checked = self.trial, norm, True
-        np.subtract(space.w, self.r, out=space.w)
-        divide(space.w, beta, space.w)
-        return _CANCELLED * beta < abs(beta - norm) < math.inf or (
-            _CANCELLED < self._reducer.norm(space.w) < math.inf
-        )
+        elif m and not norm < space.hessenberg.residual:
+            # The residual may differ from its recurrence, and that difference would be taken for w.
+            return False
+        # r = r_0 - V H y - y_last w, and r_0 = beta v_1.
+        known = -times(space.hessenberg.matrix, y[:m]).sum(axis=1)
+        known[0] += beta
+        space.w[:] = self.r
+        combine(np.append(known, -1) / last, space.V[: m + 2], space.w)
+        if not m and _CANCELLED * beta < abs(beta - norm) < math.inf:
+            return True
+        return norm <= tol or _CANCELLED < self._reducer.norm(space.w) < math.inf
 
     def replace_best(self, x: NDArray) -> None:
         """Take an x that the caller knows to be better, whatever its residual norm."""

@@ -101,6 +101,18 @@ class Hessenberg:
     def solve(self) -> NDArray:
         return self._back_substitute(self._g[: self.m].copy())
 
+    def forecast(self) -> tuple[NDArray, float]:
+        """Return y and the residual after one more column, which is the last one moved down a row.
+
+        The first column is taken to be that of the identity.
+        """
+        m, column = self.m, self.column(self.m)
+        column[0], column[1:] = (0, self.column(m - 1)) if m else (1, 0)
+        pivot = self.rotate(m)
+        y, residual = (self.solve(), self.residual) if pivot else (np.zeros(m + 1), math.inf)
+        self.truncate(m)
+        return y, residual
+
     def solve_fom(self) -> NDArray:
         """The square system's solution, for the last m at which it has one."""
         m = self.m

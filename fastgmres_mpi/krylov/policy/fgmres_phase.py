@@ -19,6 +19,8 @@ _BATCH, LONGEST_RUN, LONGEST_CYCLE = 16, 100, 200
 # Once a cycle leaves this share of its residual, restarts waste more products than inner solves do.
 # That is judged after so many iterations, as deflation takes a few cycles to find its vectors.
 _USEFUL, _PATIENCE = 0.9, 1000
+# Up to so many iterations, one more application of a left preconditioner is a noticeable share.
+_SHORT = 25
 
 
 @dataclass
@@ -106,10 +108,10 @@ class FGMRESPhase:
 
     def _steps(self, count: int, tol: float) -> Outcome:
         system, space = self._system, self._space
-        first = not (self._taken or space.m) and self._test is Test.TOLERANCE
-        if first and system.expensive and system.on_left and self._iterates.try_richardson(tol):
-            return space.step()
-        return space.fgmres_steps(count, tol)
+        is_short = self._taken == space.m < _SHORT and self._test is Test.TOLERANCE
+        if not (is_short and system.expensive and system.on_left):
+            return space.fgmres_steps(count, tol)
+        return space.step() if self._iterates.try_forecast(tol) else space.fgmres_steps(1, tol)
 
     def _plan(self, tol: float) -> None:
         if self._counted:

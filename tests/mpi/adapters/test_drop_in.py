@@ -66,10 +66,11 @@ def test_a_short_solve_loses_no_application(side, inner):
 
 
 @pytest.mark.parametrize("guess", [None, random(1600, 3)], ids=["zero", "guess"])
-def test_on_the_left_the_true_residual_costs_one_application_at_most(guess):
+def test_on_the_left_the_true_residual_seldom_costs_an_application(guess):
     matrix = systems.poisson(40) + (3 + 1j if systems.COMPLEX else 3) * sp.identity(1600)
     mat = to_mat(matrix)
     jacobi = make_ksp(mat, "left", "jacobi", ksp_type="preonly")
+    extra = []
     for rtol in np.logspace(-3, -9, 10):
         counts = []
         for kind in ({"ksp_type": "gmres"}, {}):
@@ -85,15 +86,16 @@ def test_on_the_left_the_true_residual_costs_one_application_at_most(guess):
         true = systems.residual(matrix, B, whole(x), "left", "jacobi")
         assert reason > 0 and norm == pytest.approx(true, rel=1e-4, abs=0)
         assert true <= rtol * systems.residual(matrix, B, 0 * B, "left", "jacobi")
-        assert counts[1] <= counts[0] + 1
+        extra.append(counts[1] - counts[0])
     jacobi.destroy()
+    assert max(extra) <= 1 and np.median(extra) <= 0, extra
 
 
-def test_a_richardson_step_costs_little_where_a_left_preconditioner_varies(monkeypatch):
+def test_a_forecast_step_costs_little_where_a_left_preconditioner_varies(monkeypatch):
     mat, counts = to_mat(A), []
     exact = make_ksp(mat, "left", "redundant", ksp_type="preonly")
-    for first_step in (Iterates.try_richardson, lambda self, tol: False):
-        monkeypatch.setattr(Iterates, "try_richardson", first_step)
+    for first_step in (Iterates.try_forecast, lambda self, tol: False):
+        monkeypatch.setattr(Iterates, "try_forecast", first_step)
         ksp = make_ksp(mat, "left", ksp_rtol=1e-6)
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(counter := Counting(exact.solve, noise=0.1))
