@@ -11,7 +11,7 @@ from . import RUN, address
 
 _LARGE, _HUGE_PAGE = 2**17, 2**21
 # Huge pages waste too much of an array of fewer bytes than this, or of a block of shorter vectors.
-_HUGE_BYTES, _HUGE_LENGTH = 2**23, 2**15
+_HUGE_BYTES, _HUGE_LENGTH = 2**22, 2**11
 # A block of more vectors than this is a basis, most of which may never be used.
 _FEW = 5
 
