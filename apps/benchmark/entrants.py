@@ -42,6 +42,18 @@ class Ours:
         return Run(work=result.matvecs, pc=result.pc, estimate=estimate)
 
 
+class Shell:
+    """A matrix that shows no entries, and counts its products."""
+
+    def __init__(self, A: PETSc.Mat) -> None:
+        self._A = A
+        self.products = 0
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.products += 1
+        self._A.mult(x, y)
+
+
 class ByOptions:
     """This is a KSP that a line of options describes. It sets up anew when A has changed."""
 
@@ -56,7 +68,12 @@ class ByOptions:
         self._ksp = ksp = PETSc.KSP().create(COMM)
         cleanup.callback(ksp.destroy)
         operator = A
-        if solver.mat_type:
+        self._shell = Shell(A) if solver.mat_type == "shell" else None
+        if self._shell:
+            operator = A = PETSc.Mat().createPython(A.getSizes(), self._shell, COMM)
+            operator.setUp()
+            cleanup.callback(operator.destroy)
+        elif solver.mat_type:
             operator = A.convert(solver.mat_type, PETSc.Mat())
             cleanup.callback(operator.destroy)
         # Of the other formats, only BAIJ has factorisations of its own.
@@ -81,7 +98,17 @@ class ByOptions:
         ksp.solve(b, x)
         if ksp.getConvergedReason() < 0:
             x.set(0)
+        if self._shell:
+            return Run(work=self._shell.products)
         return Run(work=ksp.getPythonContext().matvecs if ksp.getType() == "python" else ksp.its)
+
+    def solve_anew(self, B: PETSc.Vec | PETSc.Mat) -> tuple[PETSc.Vec | PETSc.Mat, Run]:
+        """A Mat goes to the preconditioner alone, as it does in KSPMatSolve under preonly."""
+        X = B.duplicate()
+        if isinstance(B, PETSc.Vec):
+            return X, self.solve(B, X)
+        self._ksp.getPC().matApply(B, X)
+        return X, Run(work=B.getSize()[1])
 
     def _declare_properties(self) -> None:
         """PETSc forgets them whenever the matrix is assembled."""

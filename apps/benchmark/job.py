@@ -29,6 +29,10 @@ class Task(NamedTuple):
     """The last x is compared with that of a refined LU, outside the time."""
     changing: bool = False
     """Each later solve takes the next A and b of a sequence, and starts from the last x."""
+    columns: int = 0
+    """If not 0, there are so many random right-hand sides, and all are known from the start."""
+    repeats: bool = False
+    """With `columns`: the set-up and a first solve are not timed."""
 
 
 class Run(NamedTuple):

@@ -51,16 +51,17 @@ class Referee:
         peers: Sequence[Solver] = (),
         task: Task = _ONE_SOLVE,
         limit: float = 120,
-        virtual_ranks: int = 0,
+        ranks: int = 2,
+        virtual: bool = False,
     ) -> Race:
         """Each of `ours` may run up to the limit. The likely winner should be the first peer."""
         name, task = self._shrunk(name), task._replace(solves=self._fewer(task.solves))
-        key = json.dumps([name, ours, peers, task, limit, virtual_ranks])
+        key = json.dumps([name, ours, peers, task, limit, ranks, virtual])
         if key not in self._earlier:
-            print(f"{name}{f' on {virtual_ranks} ranks' if virtual_ranks else ''}", flush=True)
-            job = self._job_for(name, virtual_ranks)
+            print(f"{name}{f' on {ranks} ranks' if virtual else ''}", flush=True)
+            job = self._job_for(name, ranks, virtual)
             rules = replace(_RULES, time_limit=limit)
-            if virtual_ranks or self.quick:
+            if virtual or self.quick:
                 rules = replace(rules, repeat=2, least_seconds=0)
             runs = _runs(job, ours, peers, task, rules)
             self._earlier[key] = job.facts, *runs
@@ -91,12 +92,12 @@ class Referee:
     def _fewer(self, count: int) -> int:
         return min(count, 3) if self.quick else count
 
-    def _job_for(self, name: str, virtual_ranks: int) -> Job:
-        if self._loaded != (name, virtual_ranks):
+    def _job_for(self, name: str, ranks: int, virtual: bool) -> Job:
+        if self._loaded != (name, ranks, virtual):
             self.close()
             source = matrices.provide(name, self.folder / "systems")
-            self._job = Job(source, virtual_ranks or 2, self.folder, bool(virtual_ranks))
-            self._loaded = name, virtual_ranks
+            self._job = Job(source, ranks, self.folder, virtual)
+            self._loaded = name, ranks, virtual
         return self._job
 
 

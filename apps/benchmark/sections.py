@@ -150,6 +150,28 @@ def changing(referee: Referee) -> Report:
     return against_peers(referee, cases, solves=matrices.changing.STEPS, changing=True)
 
 
+def blocks(referee: Referee) -> Report:
+    def in_turn(*solvers: Solver) -> list[Solver]:
+        return [solver._replace(in_turn=True) for solver in solvers]
+
+    def row(name: str, ranks: int, task: Task, ours: Solver, *peers: Solver) -> float:
+        race = referee.race(name, [ours], peers, task, ranks=ranks)
+        columns = f"{task.columns:,}{', one at a time' * ours.in_turn}"
+        rows.append([*(cells := race_row(race))[:2], ranks, columns, *cells[2:]])
+        return race.ratio()
+
+    rows = []
+    row("recirculating:20", 1, Task(columns=1000, repeats=True), *in_turn(OURS, s.SPLU))
+    ratios = [
+        row("recirculating:100", 1, Task(columns=200), OURS, s.SPLU),
+        row("recirculating:200", 2, Task(columns=64), OURS, s.BLOCK_LU, *in_turn(s.HYPRE)),
+        row("jump3d:46", 2, Task(columns=16), OURS, *in_turn(*s.CG[:2])),
+    ]
+    row("jump3d:46", 2, Task(columns=16), OURS, *in_turn(OURS))
+    header = *HEADER[:2], "Ranks", "Right-hand sides", *HEADER[2:]
+    return Report(pages.table(header, rows), {"A block of right-hand sides": ratios})
+
+
 def accuracy(referee: Referee) -> Report:
     """The default, which aims at the error, against the tolerance that the other sections give."""
     scalar = "recirculating:400", "convdiff3d:40", "jump3d:40", "rotated:300", "helmholtz:300"
@@ -246,6 +268,28 @@ def krylov(referee: Referee) -> Report:
     return report
 
 
+def products(referee: Referee) -> Report:
+    """Every solver runs to the end, since the best peer is the one with the fewest products."""
+    ksps = {"expensive": s.FASTGMRES, "cheap": f"{s.FASTGMRES} -ksp_fastgmres_products cheap"}
+    ksps["gmres(200)"] = "-ksp_type gmres -ksp_gmres_restart 200"
+    ksps["lgmres(200)"] = "-ksp_type lgmres -ksp_gmres_restart 200"
+    ksps["bcgsl"] = "-ksp_type bcgsl"
+    rest = f"{s.RIGHT} -pc_type none"
+    field = [Solver(name, f"{ksp} {rest}", mat_type="shell") for name, ksp in ksps.items()]
+    report, rows = Report(), []
+    for name in ("recirculating:150", "oseen:70", "helmholtz:100", "convdiff3d:30"):
+        race = referee.race(name, field, limit=10)
+        ours, cheap = race.ours[:2]
+        counts = [math.inf if run.failure else run.work for run in race.ours]
+        fewest, peer = min(zip(counts[2:], list(ksps)[2:], strict=True))
+        ratio = counts[0] / fewest
+        times = pages.timing(ours), pages.timing(cheap)
+        rows.append([f"`{race.name}`", *times, peer, f"{fewest:,}", pages.ratio(ratio)])
+    header = "System", HEADER[3], "With `products cheap`", "Best peer", "Its products", "Ratio"
+    report.text = pages.table(header, rows)
+    return report
+
+
 def _variants(
     referee: Referee, name: str, pc: str, settings: dict[str, str], limit: float = 120
 ) -> list[str]:
@@ -296,7 +340,7 @@ def scaling(referee: Referee) -> Report:
     }
     for study, (name, peer) in studies.items():
         for side in sides:
-            race = referee.race(name(side), [s.AUTO, peer], limit=600, virtual_ranks=side**3)
+            race = referee.race(name(side), [s.AUTO, peer], limit=600, ranks=side**3, virtual=True)
             for solver, run in zip((OURS, peer), race.ours, strict=True):
                 report.panels[study][solver.name][side**3] = run.seconds
             ours, theirs = race.ours
@@ -319,7 +363,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(whole, large, hard, small, sizes, coupled, hints, simulators, waves, sequences, changing),
-        *(accuracy, collection, drop_in, krylov, departures, nested, scaling),
+        *(blocks, accuracy, collection, drop_in, krylov, products, departures, nested, scaling),
     )
 }
 # These download matrices, install programs or need a complex PETSc.

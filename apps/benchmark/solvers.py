@@ -14,16 +14,20 @@ class Solver(NamedTuple):
     needs: str = ""
     """A fact about the matrix, without which it does not run: "symmetric" or "positive"."""
     mat_type: str = ""
-    """A format for its products. The conversion is not timed."""
+    """A format for its products. The conversion is not timed. A "shell" counts them."""
     has_tolerance: bool = True
     """If not, our solver aims at the error, as it does by default."""
     lag: int = 0
     """If not 0, the preconditioner is renewed only when a solve has taken so many steps in vain."""
+    in_turn: bool = False
+    """It takes several right-hand sides one at a time."""
 
 
 OURS = Solver("fastgmres")
 HINTED = Solver("fastgmres with hints", given=("hints",))
 NO_RTOL = Solver("fastgmres with no rtol", has_tolerance=False)
+SPLU = Solver("splu")
+"""SciPy's, which `blocks.py` knows by its name."""
 FASTGMRES = "-ksp_type python -ksp_python_type fastgmres_mpi.FastGMRES"
 AUTO = Solver("auto", f"{FASTGMRES} -pc_type python -pc_python_type fastgmres_mpi.Auto")
 
@@ -108,6 +112,7 @@ WAVES = [
     Solver("ilu", f"{_BCGS} -pc_type bjacobi -sub_pc_factor_shift_type nonzero"),
 ]
 
+BLOCK_LU = Solver("lu-amd", f"-ksp_type preonly -pc_type lu {_MUMPS} {_MINIMUM_DEGREE}")
 _OLD_CHOLESKY = f"{_CG} -pc_type cholesky {_MUMPS}"
 LAGGED = [
     Solver("lagged-cholesky(5)", _OLD_CHOLESKY, needs="positive", lag=5),

@@ -11,6 +11,7 @@ import sys
 from contextlib import ExitStack
 from typing import Any
 
+import blocks
 import numpy as np
 from entrants import enter
 from job import RTOL, Run, Task
@@ -90,6 +91,23 @@ def run(problem: Problem, solver: Solver, task: Task) -> Run:
     return last._replace(seconds=seconds, work=work, phases=phases, error=error)
 
 
+def run_columns(problem: Problem, solver: Solver, task: Task) -> Run:
+    shape, clock = (task.columns, problem.b.getLocalSize()), Clock()
+    B = np.random.default_rng(COMM.rank).standard_normal(shape).astype(PETSc.ScalarType).T
+    with ExitStack() as cleanup:
+        if task.repeats:
+            solve = blocks.set_up(problem, solver, cleanup)
+            solve(B[:, 0])
+        _answer({})
+        with clock:
+            if not task.repeats:
+                solve = blocks.set_up(problem, solver, cleanup)
+            X, outcome = blocks.in_turn(solve, B) if solver.in_turn else solve(B)
+    if not blocks.are_solved(problem.A, B, X, _ALLOWANCE * RTOL):
+        return Run(failure="not converged")
+    return outcome._replace(seconds=clock.reading()["seconds"])
+
+
 def _facts(problem: Problem) -> dict[str, Any]:
     return {
         "rows": problem.A.getSize()[0],
@@ -112,8 +130,9 @@ def main(source: str) -> None:
     fastgmres_mpi.solve([[2.0]], [1.0])  # Python's imports are no part of a solve
     _answer(_facts(problem))
     while line := COMM.bcast(sys.stdin.readline().strip() if COMM.rank == 0 else None):
-        solver, task = json.loads(line)
-        _answer(run(problem, Solver(*solver), Task(*task))._asdict())
+        first, second = json.loads(line)
+        solver, task = Solver(*first), Task(*second)
+        _answer((run_columns if task.columns else run)(problem, solver, task)._asdict())
 
 
 if __name__ == "__main__":
