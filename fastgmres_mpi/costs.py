@@ -44,7 +44,7 @@ class Table(NamedTuple):
     """A whole step of an inner solve on the packed operator."""
     inner_solves: Cost = Cost(2.5e-3)
     """The overhead of the first few inner solves, and of fitting their basis."""
-    long_solve: Cost = Cost(3e-3)
+    long_solve: Cost = Cost(2e-3)
     """What Python adds to a solve of many steps, whatever its size."""
     pack_matrix: Cost = Cost(0.9e-3, 0, 10e-9)
     pack_factors: Cost = Cost(1.3e-3, 0, 13e-9)
@@ -53,13 +53,13 @@ class Table(NamedTuple):
     """Either of those, for new values on the same pattern."""
     ilu: Cost = Cost(0.2e-3, 0, 8e-9)
     block_ilu: Cost = Cost(4.7e-3, 0, 34e-9, waits=20)
-    multigrid_set_up: Cost = Cost(6.4e-3, 0, 62e-9, waits=300)
-    multigrid_refresh: Cost = Cost(2e-3, 0, 35e-9, waits=100)
+    multigrid_set_up: Cost = Cost(3.9e-3, 0, 62e-9, waits=300)
+    multigrid_refresh: Cost = Cost(1e-3, 0, 35e-9, waits=100)
     multigrid_step: Cost = Cost(0.14e-3, 17e-9, 2.7e-9, waits=70)
-    cpr_set_up: Cost = Cost(13e-3, 0, 50e-9, waits=350)
+    cpr_set_up: Cost = Cost(11e-3, 0, 50e-9, waits=350)
     cpr_refresh: Cost = Cost(6e-3, 0, 40e-9, waits=150)
     cpr_step: Cost = Cost(0.13e-3, 32e-9, 3.1e-9, waits=70)
-    schur_set_up: Cost = Cost(12e-3, 0, 140e-9, waits=700)
+    schur_set_up: Cost = Cost(11e-3, 0, 140e-9, waits=700)
     schur_refresh: Cost = Cost(5e-3, 0, 75e-9, waits=300)
     schur_step: Cost = Cost(0.14e-3, 23e-9, 1.9e-9, waits=110)
     counted_step: Cost = Cost(0.15e-3, 16e-9, 1e-9, waits=70)
@@ -71,7 +71,7 @@ class Table(NamedTuple):
     """By MUMPS, which orders the whole matrix on one rank by minimum degree."""
     lu_dissection: Cost = Cost(1.3e-3, 4.7e-6, 12e-9)
     """The same by nested dissection."""
-    lu: Cost = Cost(2e-3, 2.5e-6, 5e-9)
+    lu: Cost = Cost(5.9e-3, 2.2e-6, 1.9e-9)
     """MUMPS's factorisation, without its dense arithmetic."""
     superlu: Cost = Cost(0.75e-3, 0, 2e-7)
     """SciPy's factorisation of a small matrix, on one rank."""
