@@ -10,6 +10,9 @@ from .adapters.pc import PythonPC
 from .auto.runner import Runner
 from .auto.settings import Settings, excluded
 from .errors import InputError, named_in_c
+from .notes import Cause, Note
+from .petsc import compat
+from .petsc.conversion import has_entries
 from .precond.auxiliary import AuxiliarySpace
 from .precond.base import Unfit
 from .precond.block_ilu import NodalILU
@@ -84,6 +87,8 @@ class Auto(PythonPC):
         super().__init__(Runner(settings), **hints)
         self._monitors = False
         self._solves = 0
+        self._state_of_A: tuple | None = None
+        """At the last set-up, once A has taken the place of a separate P."""
 
     @property
     def recipe(self) -> dict[str, Any] | None:
@@ -107,6 +112,11 @@ class Auto(PythonPC):
     @named_in_c
     def setUp(self, pc: PETSc.PC) -> None:
         self._M.configure(self._M.settings._replace(prefix=pc.getOptionsPrefix()))
+        A, P = pc.getOperators()
+        may_use_A = A != P and not self._M.settings.recipe and has_entries(A)
+        uses_A = may_use_A and (self._state_of_A or not has_entries(P))
+        self._state_of_A = compat.state(A) if uses_A else None
+        self._M.has_other_matrix = may_use_A and not uses_A
         super().setUp(pc)
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -119,6 +129,22 @@ class Auto(PythonPC):
     def reset(self, pc: PETSc.PC) -> None:
         super().reset(pc)
         self._M.forget_choice()
+        self._state_of_A = None
+
+    def _turn_to_operator(self, pc: PETSc.PC) -> None:
+        """Choose anew for A, in the middle of a solve that P has served badly."""
+        self._state_of_A = compat.state(pc.getOperators()[0])
+        self._structure, self._renews = None, True
+        self.setUp(pc)
+        self._M.begin_solve()
+        self._M.remark(Note(Cause.OPERATOR))
+
+    def _matrix(self, pc: PETSc.PC) -> PETSc.Mat:
+        return pc.getOperators()[0 if self._state_of_A else 1]
+
+    def _is_stale(self, pc: PETSc.PC) -> bool:
+        """PETSc follows only the changes of P."""
+        return self._M.stale or self._state_of_A not in (None, compat.state(pc.getOperators()[0]))
 
     def _renew(self) -> None:
         self._M.forget_choice()

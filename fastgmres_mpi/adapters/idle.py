@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..machine.reductions import Reducer
 from ..notes import Cause, Note
-from ..petsc.vectors import local
+from ..petsc.vectors import is_plain, local
 
 # So many solves in a row must have taken no step.
 _SEVERAL = 3
@@ -29,7 +29,7 @@ class IdleSolves:
         """Collective. Return True once, after the solve that calls for a warning."""
         if self._count >= _SEVERAL:
             return False
-        entries = local(b) if b.getType() == "nest" else b.getArray(readonly=True)
+        entries = b.getArray(readonly=True) if is_plain(b) else local(b)
         if not was_idle():
             self.note_solved(entries)
         elif not self._reducer.everywhere(_fingerprint(entries) == self._solved_for):

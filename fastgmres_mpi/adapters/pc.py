@@ -21,7 +21,7 @@ from ..petsc.rows import pattern_key
 from ..precond.base import Preconditioner, Unfit, Usage
 from ..precond.direct.base import MOST_COLUMNS
 from ..precond.memory import need_peak_of
-from .assembled import Assembled
+from .assembled import Assembled, on_plain_vectors
 from .blas import reserve_buffer
 from .chains import VecMap
 
@@ -78,7 +78,7 @@ class PythonPC:
 
     @named_in_c
     def setUp(self, pc: PETSc.PC) -> None:
-        given, comm = pc.getOperators()[1], pc.getComm().tompi4py()
+        given, comm = self._matrix(pc), pc.getComm().tompi4py()
         reserve_buffer(comm)
         P, near = self._assembled.of(given), given.getNearNullSpace()
         declared = given.getType(), given.getBlockSize(), near.handle and compat.state(near)
@@ -113,7 +113,7 @@ class PythonPC:
         # Under `preonly`, as in a fieldsplit, the real solve is an unknown one further out.
         kind = ksp.getType()
         outermost = kind != "preonly"
-        if outermost and self._M.stale:
+        if outermost and self._is_stale(pc):
             _ask_for_set_up(pc)
         pc.setUp()  # older versions leave that to the first application
         if self._is_ready(pc):
@@ -187,7 +187,8 @@ class PythonPC:
 
     def _run(self, pc: PETSc.PC, apply: VecMap, x: PETSc.Vec, y: PETSc.Vec) -> None:
         if self._is_ready(pc):
-            self._assembled.run(apply, x, y)
+            assert self._M.facts
+            on_plain_vectors(apply, self._M.facts.P, x, y)
         else:
             y.set(math.inf)
 
@@ -199,6 +200,14 @@ class PythonPC:
                 self.apply(pc, x, y)
                 vectors.read(y, v)
         return V
+
+    def _matrix(self, pc: PETSc.PC) -> PETSc.Mat:
+        """Return the one to set up on."""
+        return pc.getOperators()[1]
+
+    def _is_stale(self, pc: PETSc.PC) -> bool:
+        """Return whether it wants a set-up that PETSc would not ask for."""
+        return self._M.stale
 
     def _renew(self) -> None:
         """Follow new hints. The preconditioner has been freed."""

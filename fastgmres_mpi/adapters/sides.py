@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from ..auto.runner import Runner
 from ..errors import InputError
 from ..petsc import compat
+from ..petsc.vectors import is_plain
 from ..sparse.rows import CSR
 from .chains import VecMap
 from .pc import PythonPC
@@ -42,7 +43,7 @@ class Sides:
         pc, asked = ksp.getPC(), ksp.getPCSide()
         self.ours = PythonPC.preconditioner_of(pc)
         self.lagged = compat.is_lagged(pc)
-        self.pc = (self.ours and self.ours.petsc_pc) or pc
+        self.pc = (self.ours and is_plain(b) and self.ours.petsc_pc) or pc
         on_right = isinstance(self.ours, Runner) or weights is not None
         self.side = Side.RIGHT if on_right else asked
         self.multiply: VecMap = self.A.multTranspose if transposed else self.A.mult

@@ -140,7 +140,13 @@ class KspSolve:
         self._system.release()
         self.controls.save()  # the next set-up may be long
         self._count_products(self._selector)
-        switched = self._selector.switch(diagnosis, spent, to_go, self._make_room)
+        switched = self._selector.wants_operator(diagnosis, spent, to_go)
+        if switched:
+            self._make_room()
+            pc = self._ksp.getPC()
+            pc.getPythonContext()._turn_to_operator(pc)
+        else:
+            switched = self._selector.switch(diagnosis, spent, to_go, self._make_room)
         if switched:
             self._switched_at = self._system.products
         self._bind()

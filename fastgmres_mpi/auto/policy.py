@@ -33,6 +33,9 @@ _FEW_STEPS = 15
 # If a method takes f times the steps that were forecast, an untried one of the same kind is taken
 # to cost f to this power times as much. The records show no such link between the kinds.
 _EVIDENCE_POWER = 0.5
+# A separate P is judged after the first number of products, and given up for the operator if the
+# solve is to take the second.
+_TRIAL_OF_P, _MOST_WITH_P = 40, 200
 # A confirmation of singularity is worth this many times the cost of the first verdict.
 _CONFIRMATION = 30
 
@@ -99,6 +102,19 @@ def next_action(history: History, progress: Progress | None = None) -> Action:
     if best is history.current:
         return Action(Verb.GO_ON, best)
     return Action(Verb.SET_UP if best.estimate.is_final else Verb.REFINE, best)
+
+
+def blames_matrix(history: History, progress: Progress) -> bool:
+    """Return whether the solve is so slow that P seems too unlike the operator.
+
+    An iterative method may itself be to blame, so any better method on P has its turn first.
+    """
+    current = history.current
+    assert current
+    if is_slow(history, progress):
+        return current.estimate.kind is Kind.FACTORISATION and not history.sequence.lags
+    is_judged = progress.spent >= max(current.estimate.trial, _TRIAL_OF_P)
+    return is_judged and progress.spent + progress.to_go > _MOST_WITH_P
 
 
 def is_slow(history: History, progress: Progress) -> bool:

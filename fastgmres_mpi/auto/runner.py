@@ -60,6 +60,8 @@ class Runner(Preconditioner):
         self._cycles = 0.0
         self._is_finite = True
         self._is_bypassed = self._is_unapplied = self._is_out_of_time = False
+        self.has_other_matrix = False
+        """Whether P is not the operator, and its owner could give it the operator instead."""
 
     # What its owner tells it.
 
@@ -208,7 +210,13 @@ class Runner(Preconditioner):
         assert self._pool and self._current
         if self._current.estimate.kind is Kind.ONE_LEVEL:
             self._cycles = max(self._cycles, spent / _PRODUCTS_FOR_A_CYCLE)
-        return policy.is_slow(self._pool.history, Progress(spent, to_go))
+        progress = Progress(spent, to_go)
+        return self._outlasts_matrix(progress) or policy.is_slow(self._pool.history, progress)
+
+    def wants_operator(self, diagnosis: Diagnosis, spent: int, to_go: float) -> bool:
+        """Return whether its owner should set it up on the operator, in place of a `switch`."""
+        has_failed = self.has_other_matrix and (diagnosis.hopeless or diagnosis.ending)
+        return bool(has_failed) or self._outlasts_matrix(Progress(spent, to_go))
 
     def switch(
         self, diagnosis: Diagnosis, spent: int, to_go: float, make_room: Callable[[], None]
@@ -244,8 +252,11 @@ class Runner(Preconditioner):
             self._sequence.give_up_lagging()
 
     def note_singular(self) -> None:
+        self.remark(Note(Cause.SINGULAR))
+
+    def remark(self, note: Note) -> None:
         assert self._pool
-        self._pool.log.remark(Note(Cause.SINGULAR))
+        self._pool.log.remark(note)
 
     @contextmanager
     def bypassed(self) -> Iterator[None]:
@@ -335,6 +346,10 @@ class Runner(Preconditioner):
     def _may_read(self) -> bool:
         """With KSPSetReusePreconditioner, P may have changed since the set-up."""
         return self._P.stateGet() == self._state
+
+    def _outlasts_matrix(self, progress: Progress) -> bool:
+        assert self._pool
+        return self.has_other_matrix and policy.blames_matrix(self._pool.history, progress)
 
     def _begin(self, facts: Facts, pool: Pool | None = None) -> None:
         self.facts = facts

@@ -128,7 +128,8 @@ def _set_from_options(ksp: PETSc.KSP, given: Arguments, kind: str) -> None:
     ksp.setTolerances(rtol=rtol, atol=given.atol, max_it=given.max_it)
     pcs.select(ksp.getPC(), kind)
     try:
-        ksp.setFromOptions()
+        with compat.catching():
+            ksp.setFromOptions()
     except PETSc.Error as error:
         raise compat.refusal(error, "a PETSc option") from None
     if ksp.getPythonContext() is not context:  # -ksp_python_type has made another

@@ -27,6 +27,7 @@ from ..notes import Cause, Note
 from ..partition.policy import can_reorder
 from ..petsc import compat, pcs, vectors
 from ..petsc.residuals import Residuals
+from ..petsc.rows import is_readable
 from ..precond.base import Recipe
 from ..recipes.building import name_of
 from . import estimate
@@ -199,7 +200,8 @@ class Driver:
             for step in pcs.set_up_steps(ksp.getPC(), ksp.setUp, ksp.setUpOnBlocks):
                 with on_all_ranks(self._ksp.getComm().tompi4py()):  # a block can fail on one
                     try:
-                        step()
+                        with compat.catching():
+                            step()
                     except PETSc.Error as error:
                         raise compat.refusal(error, f"the set-up with {pc}") from None
 
@@ -212,7 +214,8 @@ class Driver:
     def _system(self, b: PETSc.Vec, transposed: bool) -> UserSystem:
         A, order = Residuals(self.operator.A, b, transposed), self.operator.order
         if not order:
-            A.entries = self._assembled.of(entries_of(self._ksp))
+            entries = entries_of(self._ksp)
+            A.entries = entries if is_readable(entries) else self._assembled.of(entries)
         system = UserSystem(A, b, Tolerances(*self._ksp.getTolerances()[:3]), order)
         system.outside = A.outside_range(b)
         return system

@@ -1,5 +1,6 @@
 """Collectives for set-up. Each is one reduction, whose size does not grow with the ranks."""
 
+import math
 from array import array
 from collections.abc import Iterable
 from typing import Any, TypeVar
@@ -21,7 +22,8 @@ def totals(comm: Any, *values: Any) -> list[float]:
 
 
 def maxima(comm: Any, *values: Any) -> list[float]:
-    return _reduced(comm, "MAX", values)
+    """A NaN counts as infinite, as MPI's maximum of one may differ between the ranks."""
+    return _reduced(comm, "MAX", (value if value == value else math.inf for value in values))
 
 
 def minimum(comm: Any, value: float) -> float:

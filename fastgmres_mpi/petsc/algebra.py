@@ -46,7 +46,7 @@ def times(A: PETSc.Mat, x: NDArray | float, transposed: bool = False) -> NDArray
     """Return this rank's entries of A x or A^T x, from its entries of x."""
     with Owner() as own:
         v, w = own(vector_for(A, not transposed)), own(vector_for(A, transposed))
-        v.getArray()[:] = x
+        vectors.write(x, v)
         (A.multTranspose if transposed else A.mult)(v, w)
         return vectors.local(w)
 

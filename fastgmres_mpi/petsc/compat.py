@@ -7,11 +7,15 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..errors import InputError
 
 _library = ctypes.CDLL(PETSc.__file__)
+# Longer than any array. A new type for each length would cost more than reading a small matrix.
+_Memory: Any = ctypes.c_char * 2**48
 _Reason = PETSc.KSP.ConvergedReason
 
 # petsc4py keeps old and new spellings side by side, and not the same ones in each version.
@@ -65,6 +69,32 @@ def status(name: str, *arguments: Any) -> int:
     return getattr(_library, name)(*arguments)
 
 
+def view(pointer: ctypes.c_void_p, count: int, dtype: Any) -> NDArray:
+    """Return an array of PETSc's, without a copy."""
+    if not (count and pointer.value):
+        return np.zeros(count, dtype)
+    return np.frombuffer(_Memory.from_address(pointer.value), dtype, count)
+
+
+def has_method(obj: PETSc.Object, name: str) -> bool:
+    """Return whether the object's type provides this function of the C interface."""
+    query = "PetscObjectQueryFunction"
+    query = query if hasattr(_library, query) else f"{query}_Private"
+    found = ctypes.c_void_p()
+    call(query, ctypes.c_void_p(obj.handle), f"{name}_C".encode(), ctypes.byref(found))
+    return bool(found)
+
+
+@contextmanager
+def catching() -> Iterator[None]:
+    """For a block whose errors are caught. The program's own handler might print them or abort."""
+    PETSc.Sys.pushErrorHandler("python")
+    try:
+        yield
+    finally:
+        PETSc.Sys.popErrorHandler()
+
+
 @contextmanager
 def untrapped() -> Iterator[None]:
     """Suspends -fp_trap. The solver expects overflow, and checks for it."""
@@ -98,15 +128,17 @@ def dm_of(A: PETSc.Mat) -> PETSc.DM | None:
 
 def fields_of(dm: PETSc.DM) -> list[Any]:
     """Return this rank's indices of each field. petsc4py's method crashes if they have no names."""
-    count, sets = ctypes.c_int64(0), ctypes.POINTER(ctypes.c_void_p)()
-    outputs = ctypes.byref(count), None, ctypes.byref(sets), None
-    with suppress(PETSc.Error):  # as some kinds of DM say that they know no fields
+    count = ctypes.c_int64(0)
+    names, sets = (ctypes.POINTER(ctypes.c_void_p)() for _ in range(2))
+    outputs = *map(ctypes.byref, (count, names, sets)), None
+    with catching(), suppress(PETSc.Error):  # as some kinds of DM say that they know no fields
         call("DMCreateFieldDecomposition", ctypes.c_void_p(dm.handle), *outputs)
     handles = sets[: count.value] if sets else []
     indices = [wrapped(handle, dm).getIndices() for handle in handles]
     for handle in handles:
         call("ISDestroy", ctypes.byref(ctypes.c_void_p(handle)))
-    call("PetscFreeA", 1, 0, b"", b"", ctypes.byref(sets))
+    for memory in (*map(ctypes.c_void_p, names[: count.value] if names else ()), names, sets):
+        call("PetscFreeA", 1, 0, b"", b"", ctypes.byref(memory))
     return indices
 
 

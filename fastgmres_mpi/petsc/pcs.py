@@ -36,7 +36,8 @@ def select(pc: PETSc.PC, name: str) -> None:
         pc.setPythonType(f"fastgmres_mpi.{_PYTHON_TYPES[name]}")
         return
     try:
-        pc.setType("bjacobi" if name == "ilu" and pc.getComm().size > 1 else name)
+        with compat.catching():
+            pc.setType("bjacobi" if name == "ilu" and pc.getComm().size > 1 else name)
     except PETSc.Error:
         raise InputError(
             f"there is no preconditioner {name!r}: "
@@ -50,7 +51,8 @@ def is_petscs(name: str) -> bool:
     """Return whether this PETSc has a PC type of that name."""
     pc = PETSc.PC().create(PETSc.COMM_SELF)
     try:
-        pc.setType(name)
+        with compat.catching():
+            pc.setType(name)
     except PETSc.Error:
         return False
     finally:
@@ -113,6 +115,7 @@ def factor_of(pc: PETSc.PC) -> PETSc.Mat | None:
     if pc.getFactorSolverType() not in ("petsc", None):
         return None
     try:
-        return pc.getFactorMatrix()
+        with compat.catching():
+            return pc.getFactorMatrix()
     except PETSc.Error:
         return None

@@ -17,17 +17,17 @@ from ..sparse import compensated
 from ..sparse.halo import Routes
 from ..sparse.residual import DistributedRows
 from . import compat, vectors
-from .rows import ASSEMBLED, in_aij, local_rows
+from .conversion import has_entries
+from .rows import in_aij, is_readable, local_rows
 
 EPSILON = float(np.finfo(PETSc.RealType).eps)
 # A matrix whose entries can't be read shows its rows in so many products.
 _PROBES = 3
-_READABLE = {*ASSEMBLED, "seqdense", "mpidense"}
 
 
 def is_stored(A: PETSc.Mat) -> bool:
     """Return whether a product is known to be cheap, as a shell's is not."""
-    return A.getType() in _READABLE or A.getType() in ("nest", "is")
+    return is_readable(A) or has_entries(A)
 
 
 class Terms(NamedTuple):
@@ -67,7 +67,7 @@ class Residuals:
 
     @property
     def readable(self) -> bool:
-        return self.entries.getType() in _READABLE
+        return is_readable(self.entries)
 
     @property
     def is_read_in_place(self) -> bool:

@@ -3,12 +3,10 @@
 petsc4py's `getValuesCSR` copies row by row, which costs more than all the rest of packing.
 """
 
-import ctypes
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from ctypes import byref, c_int64, c_void_p
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,14 +14,12 @@ from petsc4py import PETSc
 
 from ..machine.collectives import anywhere
 from ..sparse.rows import CSR, Rows
-from .compat import call, identity
+from .compat import call, identity, view
 
 _FORMATS = "aij", "baij", "sbaij", "sell", "aijperm", "aijcrl", "aijsell", "aijmkl"
 ASSEMBLED = {where + name for where in ("seq", "mpi") for name in _FORMATS}
 _Index = np.ctypeslib.as_ctypes_type(PETSc.IntType)
 _WIDE = np.result_type(PETSc.ScalarType, np.float64)
-# Longer than any array. A new type for each length would cost more than reading a small matrix.
-_Memory: Any = ctypes.c_char * 2**48
 
 
 def nonzeros(A: PETSc.Mat) -> float:
@@ -32,8 +28,8 @@ def nonzeros(A: PETSc.Mat) -> float:
 
 
 def is_readable(A: PETSc.Mat) -> bool:
-    """Return whether it stores its entries, and so can be converted to AIJ."""
-    return A.getType() in ASSEMBLED or A.getType().endswith(("aij", "dense"))
+    """Return whether its entries can be read as it is. `conversion` has copies of others."""
+    return A.getType() in ASSEMBLED or A.getType() in ("seqdense", "mpidense")
 
 
 def indexable(A: PETSc.Mat) -> bool:
@@ -69,12 +65,6 @@ def near_null_vectors(A: PETSc.Mat) -> NDArray | None:
     return np.stack(constant + columns, axis=1)
 
 
-def _view(pointer: c_void_p, count: int, dtype: Any) -> NDArray:
-    if not (count and pointer.value):
-        return np.zeros(count, dtype)
-    return np.frombuffer(_Memory.from_address(pointer.value), dtype, count)
-
-
 def _shape(block: c_void_p) -> tuple[int, int]:
     rows, columns = _Index(), _Index()
     call("MatGetSize", block, byref(rows), byref(columns))
@@ -82,12 +72,12 @@ def _shape(block: c_void_p) -> tuple[int, int]:
 
 
 def _rows(block: c_void_p, arrays: list[c_void_p], count: int | None = None) -> CSR:
-    offsets = _view(arrays[0], _shape(block)[0] + 1, PETSc.IntType)
+    offsets = view(arrays[0], _shape(block)[0] + 1, PETSc.IntType)
     count = count or offsets.item(-1)
     return CSR(
         offsets.astype(np.int32, copy=False),
-        _view(arrays[1], count, PETSc.IntType).astype(np.int32, copy=False),
-        _view(arrays[2], count, PETSc.ScalarType).astype(_WIDE, copy=False),
+        view(arrays[1], count, PETSc.IntType).astype(np.int32, copy=False),
+        view(arrays[2], count, PETSc.ScalarType).astype(_WIDE, copy=False),
     )
 
 
@@ -150,7 +140,7 @@ def _rows_of_aij(A: PETSc.Mat) -> Rows:
         return Rows(own, nothing, np.empty(0, np.int64), *where)
     inside, outside, ghosts = c_void_p(), c_void_p(), c_void_p()
     call("MatMPIAIJGetSeqAIJ", c_void_p(A.handle), byref(inside), byref(outside), byref(ghosts))
-    indices = _view(ghosts, _shape(outside)[1], PETSc.IntType)
+    indices = view(ghosts, _shape(outside)[1], PETSc.IntType)
     return Rows(aij(inside), aij(outside), indices.astype(np.int64), *where)
 
 

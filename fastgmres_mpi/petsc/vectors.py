@@ -1,30 +1,44 @@
 """Between a Vec and this rank's entries of it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from ctypes import byref, c_void_p
+
 import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..machine.reductions import Reducer
+from .compat import call, view
+
+
+def is_plain(vec: PETSc.Vec) -> bool:
+    """Return whether it is one array on the host."""
+    return vec.getType() in ("seq", "mpi")
 
 
 def read(vec: PETSc.Vec, out: NDArray) -> None:
-    if vec.getType() == "nest":  # petsc4py can't lend a nested vector's array
-        at = 0
-        for part in vec.getNestSubVecs():
-            read(part, out[at : (at := at + part.getLocalSize())])
-    else:
+    if is_plain(vec):
         out[:] = vec.getArray(readonly=True)
+        return
+    with _entries(vec, "Read") as entries:
+        out[:] = entries
 
 
-def write(values: NDArray, vec: PETSc.Vec) -> None:
-    if vec.getType() == "nest":
-        at = 0
-        for part in vec.getNestSubVecs():
-            write(values[at : (at := at + part.getLocalSize())], part)
-        vec.stateIncrease()
-    else:
-        with vec as array:
-            array[:] = values
+def write(values: NDArray | float, vec: PETSc.Vec) -> None:
+    with vec if is_plain(vec) else _entries(vec, "") as entries:
+        entries[:] = values
+
+
+@contextmanager
+def _entries(vec: PETSc.Vec, access: str) -> Iterator[NDArray]:
+    """In PETSc's own order, which a nest's index sets give. petsc4py lends no nest's array."""
+    arguments = c_void_p(vec.handle), byref(pointer := c_void_p())
+    call(f"VecGetArray{access}", *arguments)
+    try:
+        yield view(pointer, vec.getLocalSize(), PETSc.ScalarType)
+    finally:
+        call(f"VecRestoreArray{access}", *arguments)
 
 
 def local(vec: PETSc.Vec) -> NDArray:

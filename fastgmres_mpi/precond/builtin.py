@@ -55,7 +55,8 @@ class Builtin(Preconditioner):
         pcs.select(pc, kind)
         if not PETSc.Options(prefix).hasName("pc_type"):
             try:
-                pc.setFromOptions()
+                with compat.catching():
+                    pc.setFromOptions()
             except PETSc.Error as error:
                 raise compat.refusal(error, "a PETSc option") from None
         self.refresh(P)
@@ -121,7 +122,7 @@ class Builtin(Preconditioner):
     def _take_step(self, step: Callable[[], None]) -> None:
         """A block can fail on one rank."""
         comm = self._pc.getComm().tompi4py()
-        with on_all_ranks(comm):
+        with on_all_ranks(comm), compat.catching():
             try:
                 step()
                 failed = compat.pc_failure(self._pc) != 0

@@ -51,6 +51,13 @@ class CSR:
         end = self.starts.item(-1)
         return CSR(self.starts, self.columns[:end], self.values[:end])
 
+    def is_sorted(self) -> bool:
+        """Return whether the columns rise within each row, as all else here assumes."""
+        rises = np.ones(len(self.columns) + 1, bool)
+        np.greater(self.columns[1:], self.columns[:-1], out=rises[1:-1])
+        rises[self.starts] = True
+        return bool(rises.all())
+
     def row_indices(self) -> NDArray:
         """Return the row of each entry."""
         return np.repeat(np.arange(len(self), dtype=np.int32), np.diff(self.starts))

@@ -67,17 +67,30 @@ ksp.solve(b, x)
     assert done.returncode and "ZeroDivisionError" in done.stderr
 
 
-def test_c_program(tmp_path):
+def in_c(source, folder):
+    """Return the command that runs it with our KSP, and its environment."""
     config = petsc4py.get_config()
     prefix = Path(config["PETSC_DIR"], config["PETSC_ARCH"])
     if not ((prefix / "include/petscksp.h").exists() and shutil.which("mpicc")):
         pytest.skip("needs mpicc and PETSc's headers")
-    program, lib = tmp_path / "from_c", prefix / "lib"
+    program, lib = folder / "program", prefix / "lib"
     flags = f"-I{prefix}/include", f"-L{lib}", f"-Wl,-rpath,{lib}", "-lpetsc"
-    built = run(["mpicc", "-Wall", "-Werror", APPS / "from_c.c", "-o", program, *flags])
+    built = run(["mpicc", "-Wall", "-Werror", source, "-o", program, *flags])
     assert built.returncode == 0, built.stderr
     words = "mpiexec", "-n", 2, program, "-python", sys.executable, *DROP_IN
-    env = {"PETSC_DIR": config["PETSC_DIR"]}
+    return words, {"PETSC_DIR": config["PETSC_DIR"]}
+
+
+def test_a_c_program_with_a_staggered_grid_sees_no_error(tmp_path):
+    words, env = in_c(ROOT / "tests/staggered.c", tmp_path)
+    for kind in ("Auto", "Schur"):
+        ours = "-pc_type", "python", "-pc_python_type", f"fastgmres_mpi.{kind}"
+        done = run([*words, *ours, "-on_error_abort"], env=env)
+        assert "PETSC ERROR" not in output(done) + done.stderr
+
+
+def test_c_program(tmp_path):
+    words, env = in_c(APPS / "from_c.c", tmp_path)
     shown = "-ksp_view", "-ksp_pc_side", "right", "-ksp_monitor_solution"
     text = output(run([*words, *shown], env=env))
     assert "last solve: " in text and "KSP Solution norm" in text

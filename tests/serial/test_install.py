@@ -48,12 +48,21 @@ def install_and_probe(what, folder, env=None):
 
 def test_a_wheel_carries_the_c_kernels(source, tmp_path):
     succeed([sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source])
-    assert " C, " in install_and_probe(next(tmp_path.glob("*.whl")), tmp_path).stdout
+    assert " C, " in install_and_probe(next(tmp_path.glob("*-abi3-*.whl")), tmp_path).stdout
+
+
+def test_a_changed_header_is_compiled_again_and_a_failure_is_told(source, tmp_path):
+    words = [sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source]
+    succeed(words)
+    with open(source / "fastgmres_mpi/native/c/common.h", "a") as header:
+        header.write("#error this header has changed\n")
+    done = run(words, timeout=200)
+    assert done.returncode and "this header has changed" in done.stderr and "CC=none" in done.stderr
 
 
 def test_a_git_install_without_a_compiler_says_that_it_uses_numpy(source, tmp_path):
     git = ["git", "-C", source, "-c", "user.name=test", "-c", "user.email=test@example.invalid"]
     for words in (["init"], ["add", "."], ["commit", "-m", "Source"]):
         succeed([*git, *words])
-    done = install_and_probe(f"git+file://{source}", tmp_path, {"CC": "false"})
+    done = install_and_probe(f"git+file://{source}", tmp_path, {"CC": "none"})
     assert "NumPy" in done.stdout and "were not built" in done.stderr

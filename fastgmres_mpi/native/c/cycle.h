@@ -107,7 +107,7 @@ INLINE void NAME(gram)(const Level *level, int width, int transposed, scalar (*g
   vec sums[6][SPAN] = {0};
   for (int64_t i = 0, rows = level->length * width / PANEL; i < rows; i++)
     ACROSS(p) {
-      const vec size = (vec)((mask)(width > 1 ? spread(E[i]) : ROW(E, i, p)) & INT64_MAX);
+      const vec size = (vec)((mask)(width > 1 ? spread(E[i]) : (vec)ROW(E, i, p)) & INT64_MAX);
       vec weight = size;
       UNROLLED for (int l = 0; COMPLEX && l < REALS; l++) weight[l] += size[l ^ 1];
       if (transposed) weight = 1 / weight;
@@ -142,7 +142,7 @@ static TARGET int NAME(two_steps)(const Level *level, int style) {
     if (add_up(&level->sum, local, total, 6 * level->width * (1 + COMPLEX))) return 1;
     for (int c = 0; c < level->width; c++) {
       const scalar *g = total[c], multiplier = g[0] != 0 ? g[3] / g[0] : 0, pivot = g[4] - multiplier * g[1];
-      second[c] = cabs(pivot) > 1e-6 * cabs(g[4]) ? (g[5] - multiplier * g[2]) / pivot : 0; /* or z is along x */
+      second[c] = cabs((double _Complex)pivot) > 1e-6 * cabs((double _Complex)g[4]) ? (g[5] - multiplier * g[2]) / pivot : 0; /* or z is along x */
       if (g[0] != 0) first[c] += (g[2] - g[1] * second[c]) / g[0];
     }
   }

@@ -26,9 +26,12 @@
 #define PARTS (RUN / LANES)
 #define vec NAME(vec)
 #define mask NAME(mask)
-#define AT(pointer) (*(vec *)(pointer))
+#define in_memory NAME(in_memory)
+#define AT(pointer) (*(in_memory *)(pointer))
 
-typedef real vec __attribute__((vector_size(BYTES), aligned(sizeof(real)), may_alias));
+/* GCC for aarch64 fails on a vector that has the second type's attributes and is passed by value. */
+typedef real vec __attribute__((vector_size(BYTES)));
+typedef real in_memory __attribute__((vector_size(BYTES), aligned(sizeof(real)), may_alias));
 typedef bits mask __attribute__((vector_size(BYTES)));
 
 /* Packed matrices are in single precision, whatever the vectors are in. */

@@ -55,7 +55,7 @@ TARGET void NAME(panel_combine)(int64_t n, int64_t m, const scalar *V, int64_t s
       const int64_t next = LEAST(j + 1, m - 1);
       const scalar *first = V + j * stride + at * PANEL, *second = V + next * stride + at * PANEL;
       vec a[SPAN], b[SPAN];
-      ACROSS(p) a[p] = ROW(weights, j, p), b[p] = next > j ? ROW(weights, next, p) : (vec){0};
+      ACROSS(p) a[p] = ROW(weights, j, p), b[p] = next > j ? (vec)ROW(weights, next, p) : (vec){0};
       for (int64_t i = 0; i < length; i++)
         ACROSS(p) ROW(sums, i, p) = plus(plus(ROW(sums, i, p), a[p], ROW(first, i, p)), b[p], ROW(second, i, p));
     }

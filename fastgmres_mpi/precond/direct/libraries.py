@@ -19,7 +19,7 @@ from .base import Factorisation, require_entries
 _ERRORS = {
     **dict.fromkeys((-8, -9, -14, -15, -17, -20), Cause.NO_WORKSPACE),
     **dict.fromkeys((-6, -10), Cause.SINGULAR_VALUES),
-    -13: Cause.OUT_OF_MEMORY,
+    **dict.fromkeys((-5, -7, -13), Cause.OUT_OF_MEMORY),
 }
 # ICNTL(7). Minimum degree, minding dense rows, is quick; its own choice, a dissection, fills less.
 ORDERINGS = {"amd": 6, "automatic": 7}
@@ -31,6 +31,11 @@ _STRICT_PIVOTING = 0.5
 
 def has(package: str) -> bool:
     return PETSc.Sys.hasExternalPackage(package)
+
+
+def _is_only_called_hermitian(A: PETSc.Mat) -> bool:
+    """A complex PETSc then refuses L D L^T, even if the values are real."""
+    return all(A.isHermitianKnown()) and not all(A.isSymmetricKnown())
 
 
 class Mumps(Factorisation):
@@ -174,6 +179,9 @@ class Mumps(Factorisation):
         with in_aij(P) as plain, Owner() as own:
             # PETSc finds a row's part of the upper triangle by its diagonal entry.
             A = own(plus_diagonal(plain, np.zeros(P.getLocalSize()[0]))) if self._gaps else plain
+            if self.one_triangle and _is_only_called_hermitian(A):
+                A = own(A.copy())
+                A.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             self._pc.setOperators(A, A)
             # With -ksp_error_if_not_converged, PETSc would raise an error that another try mends.
             compat.call("MatSetErrorIfFailure", ctypes.c_void_p(A.handle), 0)
