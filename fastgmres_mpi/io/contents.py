@@ -64,7 +64,7 @@ class Table:
     names: list[list[str]]
     """The headings of each column, or of none."""
     cells: list[list[str]]
-    """The rows as they are spelt: at least the first."""
+    """The rows as they are spelt. Of a long table, only the first ones."""
     notes: list[str]
     commented: bool = False
     """Whether the headings are the words of a comment, which may as well be prose."""

@@ -160,4 +160,6 @@ def decode(data: bytes) -> str:
         except UnicodeDecodeError:
             text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
     text = text.replace("\ufeff", "").rstrip("\x1a")
-    return re.sub(r"\r{1,2}\n|\r", "\n", text) if "\r" in text else text
+    for line_end in ("\r\r\n", "\r\n", "\r") if "\r" in text else ():
+        text = text.replace(line_end, "\n")
+    return text

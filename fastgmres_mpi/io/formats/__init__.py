@@ -17,6 +17,7 @@ from . import (
     archives,
     dumps,
     harwell_boeing,
+    hypre,
     matlab,
     matrix_market,
     numpy_files,
@@ -36,7 +37,7 @@ _READERS: dict[str, Callable[[Source, Request, Any], Contents]] = {
     "MATLAB script": scripts.read_matlab,
     "Octave": scripts.read_octave,
     "printed rows": dumps.read_rows,
-    "hypre": dumps.read_hypre,
+    "hypre": hypre.read,
     "text": table.read,
 }
 _ARCHIVES = {"tar": archives.read_tar, "zip": archives.read_zip}
@@ -68,6 +69,8 @@ def _recognise(source: Source, head: bytes) -> str:
         return "compressed"
     if petsc_binary.index_bytes(head):
         return "PETSc"
+    if hypre.BINARY.match(head):
+        return "hypre"
     if head[257:263] in (b"ustar\0", b"ustar "):
         return "tar"
     if head[124:128] in _MATLAB_VERSIONS:
@@ -96,7 +99,7 @@ def _recognise(source: Source, head: bytes) -> str:
         return "printed rows"
     if scripts.MATLAB.search(text):
         return "MATLAB script"
-    return "hypre" if dumps.is_hypre(source.name, text) else "text"
+    return "hypre" if hypre.is_text(source.name, text) else "text"
 
 
 def _read(source: Source, request: Request, comm: Any = ALONE, depth: int = 0) -> Contents:
@@ -141,7 +144,7 @@ def _can_be_split(source: Source) -> bool:
 
 def files_of(path: str) -> list[str]:
     """All that reading this path may open."""
-    return dumps.hypre_parts(path) or [path]
+    return hypre.parts_of(path) or [path]
 
 
 def _visible(path: str, size: int | None) -> bool:

@@ -1,7 +1,7 @@
 """Choose among the named arrays of a MATLAB file, an .npz or an archive."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +35,8 @@ def choose(source: Source, variables: dict[str, Variable], request: Request) -> 
     contents = Contents(variables[name].load(), notes=notes)
     if len(variables) > 1 and request.variable is None and _leaf(name) != "A":
         contents.notes.append(f"using the variable {name}")
+    if request.variable is None and not request.is_extra:
+        contents.notes += _other_matrices(variables, name)
     if request.is_extra or _leaf(name) in _USUAL_NAMES["b"] + _USUAL_NAMES["x0"]:
         return contents
     for role, length in zip(("b", "x0"), contents.main.shape, strict=True):
@@ -54,6 +56,17 @@ def choose(source: Source, variables: dict[str, Variable], request: Request) -> 
     if contents.b is None:
         find_b(contents, name, {k: v for k, v in variables.items() if k != name})
     return contents
+
+
+def _other_matrices(variables: dict[str, Variable], chosen: str) -> list[str]:
+    squares = {
+        name: variable.shape
+        for name, variable in variables.items()
+        if name != chosen
+        and len(variable.shape) == 2
+        and min(variable.shape) == max(variable.shape) > 1
+    }
+    return [f"not used: {_listing(squares)}; --variable names another matrix"] if squares else []
 
 
 def _with_triplets_joined(
@@ -101,7 +114,7 @@ def advice(listing: str) -> str:
     )
 
 
-def _listing(shapes: dict[str, tuple[int, ...]]) -> str:
+def _listing(shapes: Mapping[str, tuple[int, ...]]) -> str:
     shown = [_describe(*pair) for pair in list(shapes.items())[:_LISTED]]
     return ", ".join(shown + ["..."] * (len(shapes) > _LISTED))
 

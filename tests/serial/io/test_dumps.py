@@ -329,3 +329,43 @@ def test_hypres_rows_may_start_anywhere_and_lie_in_another_ranks_file(tmp_path):
     put(tmp_path, "10 12 10 12\n" + "".join(lines[:11]), "A.00000")
     put(tmp_path, "13 15 13 15\n" + "".join(lines[11:]), "A.00001")
     assert_array_equal(read_system(tmp_path / "A", ALONE).rows.toarray(), BAND)
+
+
+SQUARE = "K = [4 1; 1 3];\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "%{\nA = [9 0; 0 9];\n%}\n" + SQUARE,
+        SQUARE + " %{ \n%{\n%}\nK = [9 0; 0 9];\n %}\n",
+        "%{ this is a line comment\n" + SQUARE,
+        SQUARE + "x = [1; 2];\nx = [3; 4];\n",
+        "name,ux,uy\nux,4,1\nuy,1,3\n",
+        "p;4;1\nT;1;3\n",
+        "[row 0] \n (0,4) (1,1) \n[row 1] \n (0,1) (1,3) \n",
+    ],
+)
+def test_comments_names_and_blanks_change_nothing(tmp_path, text):
+    assert_array_equal(read_system(put(tmp_path, text), ALONE).rows.toarray(), [[4, 1], [1, 3]])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (SQUARE + "rhs = [9; 9];\nrhs = [1; 2];\n", "sets rhs twice"),
+        (SQUARE + "b = [9; 9];\nb = zeros(2,1);\n", "sets b twice"),
+        (SQUARE + SQUARE, "sets K twice"),
+        (SQUARE + "%{\nb = [9; 9];\n", "not closed"),
+        ("Mat Object:\n type: seqaij\nrow 0: (0, 4.)  (1, 1.) \nrow 1: (0, 1.) ", "truncated"),
+        ("[row 0]\n (0,4) (1,1)\n[row 1]\n (0,1)", "truncated"),
+    ],
+)
+def test_a_value_in_doubt_is_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        read_system(put(tmp_path, text), ALONE)
+
+
+def test_the_matrices_that_were_not_used_are_named(tmp_path):
+    path = put(tmp_path, saved(scipy.io.savemat, {"A": SPARSE, "M": SPARSE.T, "b": B}))
+    assert any("not used: M (3 x 3)" in note for note in read_system(path, ALONE).notes)
