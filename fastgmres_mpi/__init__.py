@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from . import linalg
     from .api import solve
     from .api.solver import Solver
     from .driver.result import Result
@@ -28,6 +29,7 @@ __all__ = [
     "Schur",
     "Solver",
     "Step",
+    "linalg",
     "register",
     "solve",
 ]
@@ -48,6 +50,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "linalg":
+        return importlib.import_module(".linalg", __name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(_MODULES[name], __name__), name)

@@ -87,6 +87,12 @@ class Cause(Enum):
     SENSITIVE = (
         "x may not be accurate: A is so ill-conditioned that rounding b changes x by about {:.0e}"
     )
+    REAL_FORM = (
+        "A is complex and this PETSc is real, so it was solved in its real form, which has twice "
+        "the rows; a complex PETSc is faster"
+    )
+    COMPLEX_B = "b is complex and this PETSc is real, so its two parts were two right-hand sides"
+    NOT_IN_REAL_FORM = "{} was not used, as the real form of a complex A has no place for it"
     OVERRIDDEN = "the option -{} {} has overridden the argument {}={!r}"
     IDLE = (
         "{} solves in a row took no step, as the initial guess already met the tolerance for a new "

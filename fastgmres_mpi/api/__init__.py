@@ -1,5 +1,6 @@
 """`solve(A, b)`, for PETSc objects or for SciPy and NumPy ones."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ..driver.result import Result
@@ -14,7 +15,7 @@ def solve(
     rtol: float | None = None,
     atol: float = 0.0,
     max_it: int = 10000,
-    pc: str | dict[str, Any] = "auto",
+    pc: str | dict[str, Any] | Callable[[Any], Any] = "auto",
     exclude: Any = None,
     comm: Any = None,
     ritz_values: bool = False,
@@ -25,6 +26,8 @@ def solve(
     block_size: int | None = None,
     near_nullspace: Any = None,
     estimate_error: bool = False,
+    time_limit: float | None = None,
+    callback: Callable[[float], Any] | None = None,
     **options: Any,
 ) -> Result:
     """Solve A x = b, preconditioning on the right.
@@ -40,8 +43,11 @@ def solve(
     alone, unless all the ranks of `comm` pass the same matrix and share the work.
 
     `pc` is "auto", "none", "ilu", "block_ilu", "multilevel", "schur", "cpr", "direct" or a PETSc PC
-    type. It may also be a recipe, such as a result's `recipe`. `exclude` names methods that "auto"
-    may not choose.
+    type. It may also be a recipe, such as a result's `recipe`, or a LinearOperator or a
+    function that approximates the inverse of A. `exclude` names methods that "auto" may not choose.
+
+    After `time_limit` seconds the solve returns its best x, with the reason STOPPED. `callback` is
+    called after each outer step with the relative residual norm.
 
     `options` are the `-ksp_fastgmres_` options without that prefix. PETSc's options database
     overrides the arguments, and a note then says so.
@@ -65,6 +71,7 @@ def solve(
     hints = {"fields": fields, "coordinates": coordinates, "gradient": gradient}
     hints |= {"components": components, "block_size": block_size, "near_nullspace": near_nullspace}
     extras: dict[str, Any] = {"ritz_values": ritz_values, "estimate_error": estimate_error}
+    extras |= {"time_limit": time_limit, "callback": callback}
     choice: dict[str, Any] = {"pc": pc, "exclude": exclude}
     with Solver(A, comm=comm, **choice, **extras, **limits, **hints, **options) as one:
         return one.solve(b, x0)

@@ -4,8 +4,11 @@ import math
 import signal
 import threading
 from types import FrameType, TracebackType
+from typing import TypeVar
 
 from ..driver.hooks import Hooks
+
+_Self = TypeVar("_Self", bound="Interrupts")
 
 
 class Interrupts(Hooks):
@@ -15,7 +18,7 @@ class Interrupts(Hooks):
     from the user's own code.
     """
 
-    def __enter__(self) -> "Interrupts":
+    def __enter__(self: _Self) -> _Self:
         self.received = False
         in_main_thread = threading.current_thread() is threading.main_thread()
         is_default = signal.getsignal(signal.SIGINT) is signal.default_int_handler

@@ -4,16 +4,19 @@ import copy
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from ..errors import InputError, checked_block_size, on_all_ranks
+from ..machine.collectives import anywhere
 from ..native.storage import noise_of
 from ..petsc import compat, vectors
 from ..petsc.assembly import as_scalars, matrix_from_rows, vector_from_rows
+from ..petsc.real_form import PETSC_IS_REAL, Form, is_too_complex, real_modes, real_rows
 from .agreement import require_same, require_same_values
 
 
@@ -46,8 +49,13 @@ class Properties(NamedTuple):
     near_nullspace: Any = None
 
 
-def matrix(A: Any, comm: MPI.Comm, properties: Properties) -> PETSc.Mat:
-    """Collective. Return a reference to a Mat, or else a new one. The caller must destroy it."""
+def matrix(
+    A: Any, comm: MPI.Comm, properties: Properties, form: Form = Form.AS_GIVEN
+) -> tuple[PETSc.Mat, Form]:
+    """Collective. Return a reference to a Mat, or else a new one. The caller must destroy it.
+
+    A new one is in real form if it must be, or if `form` says so.
+    """
     if isinstance(A, PETSc.Mat):
         check_assembled(A)
         with on_all_ranks(mpi(A.getComm())):
@@ -57,16 +65,20 @@ def matrix(A: Any, comm: MPI.Comm, properties: Properties) -> PETSc.Mat:
                     "use its setBlockSize and setNearNullSpace"
                 )
         compat.set_up_layouts(A)
-        return held(A, "A")
+        return held(A, "A"), Form.AS_GIVEN
     with on_all_ranks(comm):
-        A = _whole_matrix(A, comm)
+        A = whole_matrix(A)
+        if not sp.issparse(A) and comm.size > 1:
+            raise InputError("a LinearOperator needs one rank")
         n = A.shape[0]
         block_size = checked_block_size(properties.block_size, n)
         modes = _near_nullspace(properties.near_nullspace, n)
     if not sp.issparse(A):
-        shell = PETSc.Mat().createPython((n, n), _Product(A), comm=comm)
+        form = Form.TWO_ROWS if PETSC_IS_REAL and np.dtype(A.dtype).kind == "c" else form
+        A = _real_operator(A) if form is Form.TWO_ROWS else A
+        shell = PETSc.Mat().createPython(A.shape, _Product(A), comm=comm)
         shell.setUp()
-        return shell
+        return shell, form
     if comm.size > 1:
         shape = None if modes is None else modes.shape
         forms = {"the size of A": n, "block_size": block_size, "the shape of near_nullspace": shape}
@@ -76,7 +88,19 @@ def matrix(A: Any, comm: MPI.Comm, properties: Properties) -> PETSc.Mat:
     start, stop = (nodes * rank // comm.size * block_size for rank in (comm.rank, comm.rank + 1))
     rows = A[start:stop].astype(np.result_type(A.dtype, np.float64))
     rows.sum_duplicates()
-    return matrix_from_rows(rows, n, comm, block_size, None if modes is None else modes[start:stop])
+    modes = None if modes is None else modes[start:stop]
+    if form is Form.AS_GIVEN and not anywhere(comm, is_too_complex(rows.data)):
+        return matrix_from_rows(rows, n, comm, block_size, modes), form
+    modes = None if modes is None else real_modes(modes)
+    return matrix_from_rows(real_rows(rows), 2 * n, comm, 2 * block_size, modes), Form.TWO_ROWS
+
+
+def _real_operator(A: LinearOperator) -> LinearOperator:
+    def in_real_form(product: Any) -> Any:
+        return lambda v: np.asarray(product(v.view(complex)), complex).ravel().view(float)
+
+    shape = 2 * A.shape[0], 2 * A.shape[1]
+    return LinearOperator(shape, in_real_form(A.matvec), in_real_form(A.rmatvec), dtype=float)
 
 
 def _near_nullspace(given: Any, n: int) -> NDArray | None:
@@ -91,7 +115,7 @@ def _near_nullspace(given: Any, n: int) -> NDArray | None:
     return modes.reshape(n, -1)
 
 
-def _whole_matrix(A: Any, comm: MPI.Comm) -> Any:
+def whole_matrix(A: Any) -> Any:
     """Return a LinearOperator, or a matrix in CSR."""
     if matrix_free := hasattr(A, "matvec"):
         A = aslinearoperator(A)
@@ -99,35 +123,55 @@ def _whole_matrix(A: Any, comm: MPI.Comm) -> Any:
         A = _numbers(A, "A")
     if len(A.shape) != 2 or A.shape[0] != A.shape[1] or not A.shape[0]:
         raise InputError(f"A must be square and not empty, but its shape is {A.shape}")
-    if not matrix_free:
-        return sp.csr_matrix(A)
-    if comm.size > 1 or not np.can_cast(A.dtype, PETSc.ScalarType, "same_kind"):
-        raise InputError("a LinearOperator needs one rank, and a complex PETSc if it is complex")
-    return A
+    return A if matrix_free else sp.csr_matrix(A)
+
+
+def columns_of_length(n: int, given: Any, name: str) -> NDArray:
+    array = _numbers(given.toarray() if sp.issparse(given) else given, name)
+    if array.shape[:1] != (n,) or array.ndim > 2:
+        raise InputError(f"{name} must have {n} entries, but its shape is {array.shape}")
+    return array
 
 
 class Columns:
     """Right-hand sides or guesses: a Vec, a dense Mat, or a whole array of one or more columns.
 
-    Constructing it takes no communication. Its methods are collective.
+    Constructing it takes no communication. Its methods are collective. They count rows and columns
+    as PETSc gets them, which for complex input may be twice as many.
     """
 
-    def __init__(self, given: Any, A: PETSc.Mat, comm: MPI.Comm, name: str) -> None:
-        self._given, self._A, self._name = given, A, name
+    def __init__(self, given: Any, A: PETSc.Mat, comm: MPI.Comm, name: str, form: Form) -> None:
+        """`form` is that of A, or for a guess that of b."""
+        self._given, self._A, self._name, self.form = given, A, name, form
         self._comm, n, self._own = comm, A.getSize()[0], slice(*A.getOwnershipRange())
         if isinstance(given, PETSc.Vec | PETSc.Mat):
+            if form is not Form.AS_GIVEN:
+                raise InputError(
+                    f"{name} must be an array, as the system is complex and PETSc is real"
+                )
             self._check_object()
             self.kind = type(given).__name__
             self._shape = (n,) if isinstance(given, PETSc.Vec) else given.getSize()
+            self.count = (*self._shape, 1)[1]
         else:
-            array = _numbers(given.toarray() if sp.issparse(given) else given, name)
-            if array.shape[:1] != (n,) or array.ndim > 2:
-                raise InputError(f"{name} must have {n} entries, but its shape is {array.shape}")
+            array = columns_of_length(n // 2 if form is Form.TWO_ROWS else n, given, name)
+            if form is Form.AS_GIVEN and is_too_complex(array):
+                # The solution of a real system is real, whatever the guess.
+                array, self.form = (array, Form.TWO_COLUMNS) if name == "b" else (array.real, form)
             self.kind, self._shape = "array", array.shape
-            self._whole = array if array.ndim == 2 else array[:, None]
-        self.count = (*self._shape, 1)[1]
+            self._whole = self.form.for_petsc(array if array.ndim == 2 else array[:, None])
+            self.count = self._whole.shape[1]
+        self.given_count = (*self._shape, 1)[1]
         if not self.count:
             raise InputError(f"{name} has no columns")
+
+    def norms(self) -> list[float]:
+        """Of an array's columns."""
+        return [float(scipy.linalg.norm(v, check_finite=False)) for v in self._whole.T]
+
+    def conjugate(self) -> None:
+        """Of a real form."""
+        self._whole[1::2] *= -1
 
     def require_same_on_all_ranks(self) -> None:
         for column in self._whole.T if self.kind == "array" and self._comm.size > 1 else ():
@@ -149,8 +193,8 @@ class Columns:
         elif isinstance(given, PETSc.Mat):
             rows = vectors.columns_of(given, columns)
         else:
-            whole = as_scalars(self._whole[:, columns.start : columns.stop], "vector")
-            rows = whole[self._own].T.copy()
+            own = self._whole[self._own].T.take(columns, axis=0, mode="wrap")
+            rows = as_scalars(own, "vector")
         return rows if len(rows) == count else np.repeat(rows, count, axis=0)
 
     def like(self, solutions: NDArray) -> Any:
@@ -165,14 +209,14 @@ class Columns:
             X.assemble()
             return X
         if self._comm.size == 1:
-            return solutions.reshape(self._shape)
+            return self.form.for_user(solutions).reshape(self._shape)
         counts = np.diff(self._A.getOwnershipRanges())
-        X = np.empty((self._shape[0], self.count), PETSc.ScalarType)
+        X = np.empty((self._A.getSize()[0], self.count), PETSc.ScalarType)
         whole = np.empty(len(X), X.dtype)
         for k, own in enumerate(solutions.T):  # all at once could pass MPI's limit on a message
             self._comm.Allgatherv(own.copy(), (whole, counts))
             X[:, k] = whole
-        return X.reshape(self._shape)
+        return self.form.for_user(X).reshape(self._shape)
 
     def _check_object(self) -> None:
         given, name, A = self._given, self._name, self._A

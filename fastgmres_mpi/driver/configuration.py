@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..notes import Cause, Note
 from ..petsc import compat, pcs, registry
 from ..precond.base import Recipe
+from ..precond.function import UserFunction
 from ..recipes import building
 
 DEFAULT_RTOL = 1e-6
@@ -23,6 +24,7 @@ DEFAULT_RTOL = 1e-6
 _OF_THE_METHOD = "ksp_type", "ksp_python_type", "ksp_pc_side", "ksp_norm_type"
 # Options that begin like this shape or watch a solve, but for those that only set limits.
 _OF_A_SOLVE = "ksp_", "pc_fastgmres_monitor"
+_OF_SCIPY = {"tol": "rtol", "maxiter": "max_it", "M": "pc", "restart": "max_vectors"}
 _LIMITS = {
     *("ksp_rtol", "ksp_atol", "ksp_max_it", "ksp_divtol"),
     *(options.PREFIX + name for name in ("max_vectors", "recycle", "seed", "pack", "products")),
@@ -30,7 +32,7 @@ _LIMITS = {
 
 
 class Arguments(NamedTuple):
-    pc: str | Recipe
+    pc: str | Recipe | UserFunction
     rtol: float | None
     """None if the solver is to aim at the error."""
     atol: float
@@ -39,12 +41,21 @@ class Arguments(NamedTuple):
     """The -ksp_fastgmres_ options."""
     exclude: Any = None
 
+    @property
+    def pc_name(self) -> str:
+        if isinstance(self.pc, UserFunction):
+            return self.pc.title
+        return self.pc if isinstance(self.pc, str) else "auto"
+
     def checked(self) -> "Arguments":
         """Return them in plain types, or raise InputError."""
-        _check_tolerances(DEFAULT_RTOL if self.rtol is None else self.rtol, self.atol, self.max_it)
-        if not isinstance(self.pc, str | Mapping):
-            raise InputError(f"pc must be a name or a recipe, not {self.pc!r}")
-        pc = self.pc if isinstance(self.pc, str) else building.checked(self.pc)
+        check_tolerances(DEFAULT_RTOL if self.rtol is None else self.rtol, self.atol, self.max_it)
+        for name in sorted(self.settings.keys() & _OF_SCIPY):
+            raise InputError(f"{name} is SciPy's keyword; here it is called {_OF_SCIPY[name]}")
+        if not isinstance(self.pc, str | Mapping | UserFunction):
+            kinds = "a name, a recipe, a LinearOperator or a function"
+            raise InputError(f"pc must be {kinds}, not {self.pc!r}")
+        pc = building.checked(self.pc) if isinstance(self.pc, Mapping) else self.pc
         exclude = sorted(excluded(self.exclude))
         if exclude and pc not in ("auto", "direct"):
             raise InputError("exclude is for the pc auto or direct, as no other chooses a method")
@@ -62,6 +73,7 @@ class Configuration(NamedTuple):
     overrides: list[Note]
     needs_ksp: bool
     """Whether an option or a keyword asks for what only a solve by the KSP does."""
+    has_rtol_option: bool
 
 
 def configure(ksp: PETSc.KSP, given: Arguments, owns_options: bool) -> Configuration:
@@ -70,19 +82,20 @@ def configure(ksp: PETSc.KSP, given: Arguments, owns_options: bool) -> Configura
     names = list(database.getAll())
     ours = (name for name in names if name.startswith(options.PREFIX))
     options.check_names(name.removeprefix(options.PREFIX) for name in ours)
-    asked = given.pc if isinstance(given.pc, str) else "auto"
+    asked = given.pc_name
     pc = database.getString("pc_type", asked)
     with _hidden(() if owns_options or _type_is_ours() else _OF_THE_METHOD):
         _check_method()
         _set_from_options(ksp, given, _kind(pc, asked))
     rtol, atol, _, max_it = ksp.getTolerances()
-    _check_tolerances(rtol, atol, max_it)
-    has_tolerance = given.rtol is not None or atol > 0 or database.hasName("ksp_rtol")
+    check_tolerances(rtol, atol, max_it)
+    has_option = database.hasName("ksp_rtol")
+    has_tolerance = given.rtol is not None or atol > 0 or has_option
     overrides = [] if owns_options else [*_overrides(ksp, given, pc)]
     asked_of_ksp = [*names, *(options.PREFIX + name for name in given.settings)]
     needs_ksp = any(name.startswith(_OF_A_SOLVE) and name not in _LIMITS for name in asked_of_ksp)
     scales_diagonal = database.hasName("ksp_diagonal_scale")
-    return Configuration(pc, not has_tolerance, scales_diagonal, overrides, needs_ksp)
+    return Configuration(pc, not has_tolerance, scales_diagonal, overrides, needs_ksp, has_option)
 
 
 def _type_is_ours() -> bool:
@@ -126,7 +139,7 @@ def _set_from_options(ksp: PETSc.KSP, given: Arguments, kind: str) -> None:
     ksp.setPCSide(PETSc.PC.Side.RIGHT)
     rtol = DEFAULT_RTOL if given.rtol is None else given.rtol
     ksp.setTolerances(rtol=rtol, atol=given.atol, max_it=given.max_it)
-    pcs.select(ksp.getPC(), kind)
+    _select(ksp.getPC(), kind, given)
     try:
         with compat.catching():
             ksp.setFromOptions()
@@ -135,7 +148,7 @@ def _set_from_options(ksp: PETSc.KSP, given: Arguments, kind: str) -> None:
     if ksp.getPythonContext() is not context:  # -ksp_python_type has made another
         ksp.setPythonContext(context)
         context.setFromOptions(ksp)
-    pcs.select(ksp.getPC(), kind)
+    _select(ksp.getPC(), kind, given)
     _tell_auto(ksp.getPC(), given)
     if ksp.getNormType() == PETSc.KSP.NormType.NONE:
         raise InputError("-ksp_norm_type can't be none here, as rtol is on b - A x")
@@ -143,11 +156,19 @@ def _set_from_options(ksp: PETSc.KSP, given: Arguments, kind: str) -> None:
     ksp.setErrorIfNotConverged(False)  # the result says so
 
 
+def _select(pc: PETSc.PC, kind: str, given: Arguments) -> None:
+    if isinstance(given.pc, UserFunction) and kind == given.pc_name:
+        pc.setType(PETSc.PC.Type.PYTHON)
+        pc.setPythonContext(PythonPC(given.pc))
+    else:
+        pcs.select(pc, kind)
+
+
 def _tell_auto(pc: PETSc.PC, given: Arguments) -> None:
     """The options override the arguments."""
     runner = PythonPC.preconditioner_of(pc)
     if isinstance(runner, Runner):
-        recipe = None if isinstance(given.pc, str) else given.pc
+        recipe = given.pc if isinstance(given.pc, dict) else None
         runner.configure(runner.settings._replace(recipe=recipe, exclude=frozenset(given.exclude)))
         pc.getPythonContext().setFromOptions(pc)
 
@@ -158,7 +179,7 @@ def _overrides(ksp: PETSc.KSP, given: Arguments, pc: str) -> Iterator[Note]:
     names = {"ksp_rtol": "rtol", "ksp_atol": "atol", "ksp_max_it": "max_it", "pc_type": "pc"}
     arguments = given._asdict() | given.settings
     database = PETSc.Options()
-    if not isinstance(given.pc, str):
+    if isinstance(given.pc, dict):
         names["pc_fastgmres_recipe"] = "pc"
         in_force["pc_fastgmres_recipe"] = None
     if given.exclude:
@@ -176,7 +197,7 @@ def _overrides(ksp: PETSc.KSP, given: Arguments, pc: str) -> Iterator[Note]:
             yield Note(Cause.OVERRIDDEN, (option, text, name, arguments[name]))
 
 
-def _check_tolerances(rtol: Any, atol: Any, max_it: Any) -> None:
+def check_tolerances(rtol: Any, atol: Any, max_it: Any) -> None:
     if not (isinstance(rtol, numbers.Real) and 0 <= float(rtol) < 1):
         raise InputError(f"rtol must be at least 0 and below 1, not {rtol!r}")
     if not (isinstance(atol, numbers.Real) and 0 <= float(atol) < math.inf):

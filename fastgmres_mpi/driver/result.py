@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..krylov.records import Step
+from ..notes import Note
 
 SUMMED = "outer_iterations", "matvecs", "reductions", "seconds"
 
@@ -102,6 +103,18 @@ def worst(results: list[Result]) -> Result:
         return result.reason == "STOPPED", not result.converged, residual
 
     return max(results, key=badness)
+
+
+def of_both_parts(parts: list[Result], b_norms: list[float]) -> Result:
+    """Return the result for a complex b, from those for its real and its imaginary part."""
+    residual = math.hypot(*(r.relative_residual * b for r, b in zip(parts, b_norms, strict=True)))
+    b_norm = math.hypot(*b_norms)
+    relative = residual / b_norm if 0 < b_norm < math.inf else worst(parts).relative_residual
+    return changed(combined(parts), relative_residual=relative, solves=[])
+
+
+def with_notes(result: Result, notes: list[Note]) -> Result:
+    return changed(result, pc_notes=[*result.pc_notes, *map(str, notes)]) if notes else result
 
 
 def combined(results: list[Result]) -> Result:

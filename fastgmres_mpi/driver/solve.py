@@ -4,7 +4,7 @@ import dataclasses
 import math
 import time
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +29,7 @@ from ..petsc import compat, pcs, vectors
 from ..petsc.residuals import Residuals
 from ..petsc.rows import is_readable
 from ..precond.base import Recipe
+from ..precond.function import UserFunction
 from ..recipes.building import name_of
 from . import estimate
 from .block.keeper import Blocks
@@ -48,6 +49,12 @@ _REORDER = {
 }
 
 
+class _Aim(NamedTuple):
+    rtol: float
+    atol: float
+    at_error: bool
+
+
 class Driver:
     """Solves with one matrix, for one right-hand side after another. All methods are collective."""
 
@@ -55,7 +62,7 @@ class Driver:
         self,
         A: PETSc.Mat,
         *,
-        pc: str | Recipe = "auto",
+        pc: str | Recipe | UserFunction = "auto",
         exclude: Any = None,
         rtol: float | None = None,
         atol: float = 0.0,
@@ -77,6 +84,9 @@ class Driver:
             arguments = Arguments(pc, rtol, atol, max_it, settings, exclude)
             self.configuration = configure(self._ksp, arguments, owns_options)
             self._context = self._ksp.getPythonContext()
+            in_force = self._ksp.getTolerances()
+            self._own_aim = _Aim(in_force[0], in_force[1], self.configuration.aims_at_error)
+            self._aim = self._own_aim
             self._take_hints()
             self._reorder = self._when_to_reorder()
             self._blocks = None if self.configuration.needs_ksp else Blocks(self._ksp)
@@ -101,6 +111,20 @@ class Driver:
         if self.operator.hints.given and resized:
             self._check_hints(A)
         self.operator.A = A
+
+    def set_tolerances(self, rtol: float | None, share_of_atol: float) -> None:
+        """For the solves that follow. Without an rtol, or against an option, its own holds."""
+        aim = self._own_aim
+        if rtol is not None and not self.configuration.has_rtol_option:
+            aim = _Aim(float(rtol), aim.atol, at_error=False)
+        if share_of_atol != 1:
+            aim = aim._replace(atol=share_of_atol * aim.atol)
+        if aim == self._aim:
+            return
+        self._aim = aim
+        self._ksp.setTolerances(aim.rtol, aim.atol)
+        if self._blocks:
+            self._blocks.forget()
 
     def solve(
         self,
@@ -140,7 +164,7 @@ class Driver:
                 result = changed(result, error_estimate=known_error)
             result, is_accurate = estimate.from_iteration(result, self._ksp, check)
             self._save(hooks, result.error_estimate if is_accurate else None)
-            is_as_asked = is_accurate or not self.configuration.aims_at_error
+            is_as_asked = is_accurate or not self._aim.at_error
             if self._blocks and result.converged and is_as_asked:
                 self._blocks.learn(check, result.outer_iterations, self._standing_notes)
             if estimate_error and result.reason != "STOPPED":
@@ -238,7 +262,7 @@ class Driver:
 
     def _criteria(self, is_users_guess: bool, known_error: float | None) -> Criterion:
         chosen = criteria.WITH_TOLERANCE
-        if self.configuration.aims_at_error and known_error is None:
+        if self._aim.at_error and known_error is None:
             chosen |= criteria.AIMS if is_users_guess else Criterion.ERROR
         return chosen
 

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..errors import InputError, on_all_ranks
 from ..machine.collectives import before_and_total, maxima, minimum
 from ..machine.comms import private
-from ..notes import Note
+from ..notes import Cause, Note
 from ..petsc.rows import ASSEMBLED, local_rows
 from ..sparse.halo import Routes
 from .declared import MOST_FIELDS, Declared
@@ -112,6 +112,13 @@ def integers_for_rows(hint: Any, name: str, P: PETSc.Mat) -> NDArray:
         if odd.size:
             raise InputError(f"{name} must hold integers, but it has {odd[0]:g}")
     return values
+
+
+def in_real_form(hints: Hints) -> tuple[Hints, list[Note]]:
+    """Return those for a complex matrix's real form, and a note for each that it can't use."""
+    given = (name for name in NAMES if name != "fields" and getattr(hints, name) is not None)
+    notes = [Note(Cause.NOT_IN_REAL_FORM, (name,)) for name in given]
+    return Hints(None if hints.fields is None else np.repeat(hints.fields, 2, axis=0)), notes
 
 
 def own_part(whole: Hints, A: PETSc.Mat) -> Hints:

@@ -213,6 +213,8 @@ class Checkpoint:
         return dict(header)
 
     def _check_identity(self, header: dict[str, Any], stored: np.dtype, wanted: np.dtype) -> None:
+        if stored.kind == "c" and wanted.kind != "c":
+            raise self._refusal("the checkpoint needs a complex PETSc, like the one that wrote it")
         differences = {
             "n": f"it has {header['n']} rows, not {self._n}",
             "matrix": "its matrix differs",
@@ -222,8 +224,6 @@ class Checkpoint:
         for key, difference in differences.items():
             if header[key] != self._identity[key]:
                 raise self._refusal(f"the checkpoint is of another system: {difference}")
-        if stored.kind == "c" and wanted.kind != "c":
-            raise self._refusal("the checkpoint needs a complex PETSc, like the one that wrote it")
 
     def _refusal(self, cause: str) -> InputError:
         return InputError(f"{self._path}: {cause}; to start afresh, remove it or name another path")

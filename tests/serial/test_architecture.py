@@ -14,7 +14,7 @@ PACKAGE = "fastgmres_mpi"
 # Top to bottom. Packages in one layer don't know each other.
 LAYERS = [
     ["__main__", "__init__"],
-    ["cli"],
+    ["cli", "linalg"],
     ["bench", "api", "ksp", "pc"],
     ["problems"],
     ["io"],

@@ -16,17 +16,18 @@ from ...driver.hooks import Snapshot
 from ...driver.result import Result, changed, worst
 from ...driver.solve import Driver
 from ...errors import InputError, on_all_ranks
-from ...fields.hints import NAMES, Hints
+from ...fields.hints import NAMES, Hints, in_real_form
 from ...io import atomic
 from ...io.checkpoint import Checkpoint, State
 from ...io.reading import read_coordinates, read_gradient
 from ...petsc import assembly
+from ...petsc.real_form import PETSC_IS_REAL, Form, real_modes
 from ...recipes import files
 from .. import launcher, system
 from ..console import Exit, complain, counted, say
 from ..outputs import alone_on_stdout, refuse_overwriting
 from ..session import unused_options
-from . import report
+from . import complex_input, report
 from .progress import Progress
 from .signals import StopSignals
 from .supervisor import Supervisor
@@ -52,17 +53,24 @@ class Job:
         self.notes = list(self.system.notes)
         self.hints = self._read_hints()
         self._advice: dict[int, str] = {}
-        self.A = self._matrix()
-        self.b, self.rhs = self._right_hand_sides()
+        b, self.rhs = self._right_hand_sides()
+        self.form = complex_input.form_of(self.system, b, comm)
+        self.notes += map(str, self.form.notes)
+        if self.form is Form.TWO_ROWS:
+            self.hints, unused = in_real_form(self.hints)
+            self.notes += map(str, unused)
+        solved = complex_input.for_petsc(self.system, self.form)
+        self.A = self._matrix(solved)
+        self.b = self._as_scalars(b, args.rhs or args.matrix)
         self._has_guess = bool(args.x0) or self.system.x0 is not None
         unknown: list[float | None] = [None] * self.b.shape[1]
         self.state = State(
-            self._initial_guess(), 0, args.pc, DEFAULT_RTOL, 0.0, error_estimates=unknown
+            self._initial_guess(b.shape[1]), 0, args.pc, DEFAULT_RTOL, 0.0, error_estimates=unknown
         )
         self.checkpoint = None
         saved = None
         if args.checkpoint:
-            self.checkpoint = Checkpoint(args.checkpoint, comm, self.system, self.b)
+            self.checkpoint = Checkpoint(args.checkpoint, comm, solved, self.b)
             saved = self.checkpoint.load(self.state.x.dtype)
         self.resumed = saved is not None
         self.state = saved or self.state
@@ -129,13 +137,13 @@ class Job:
         self.notes += notes
         return vectors
 
-    def _matrix(self) -> PETSc.Mat:
-        args, system = self.args, self.system
-        path = args.near_nullspace
-        properties = args.block_size, self._read(path, "near_nullspace") if path else None
-        return _named(
-            args.matrix, assembly.matrix_from_rows, system.rows, system.n, self.comm, *properties
-        )
+    def _matrix(self, solved: io.LocalSystem) -> PETSc.Mat:
+        args, size = self.args, self.args.block_size
+        modes = self._read(args.near_nullspace, "near_nullspace") if args.near_nullspace else None
+        if self.form is Form.TWO_ROWS:
+            size, modes = 2 * size, None if modes is None else real_modes(modes)
+        arguments = solved.rows, solved.n, self.comm, size, modes
+        return _named(args.matrix, assembly.matrix_from_rows, *arguments)
 
     def _read_hints(self) -> Hints:
         args, system = self.args, self.system
@@ -152,6 +160,7 @@ class Job:
         return Hints(fields, coordinates, gradient, components)
 
     def _as_scalars(self, vectors: NDArray, source: str) -> NDArray:
+        vectors = self.form.for_petsc(vectors)
         converted = np.empty(vectors.shape, PETSc.ScalarType, order="F")
         for column, values in enumerate(vectors.T):
             vec = _named(source, assembly.vector_from_rows, values, self.A)
@@ -163,23 +172,25 @@ class Job:
         """With where they came from."""
         args, start = self.args, self.system.start
         if args.rhs:
-            return self._as_scalars(self._read(args.rhs, "b"), args.rhs), args.rhs
+            return self._read(args.rhs, "b"), args.rhs
         if self.system.b is not None:
-            return self._as_scalars(self.system.b, args.matrix), "from the matrix file"
+            return self.system.b, "from the matrix file"
         if self.system.passed_over:
             self.notes.append(self.system.passed_over)
         system.warn_of_random_b(self.system, self.comm)
         b = problems.random_vector(start, start + self.system.rows.shape[0])
-        return self._as_scalars(b[:, None], args.matrix), "random (standard normal, seed 0)"
+        return b[:, None], "random (standard normal, seed 0)"
 
-    def _initial_guess(self) -> NDArray:
-        args, columns = self.args, self.b.shape[1]
-        x = np.zeros_like(self.b, order="F")
+    def _initial_guess(self, columns: int) -> NDArray:
+        args, x = self.args, np.zeros_like(self.b, order="F")
         guess = self._read(args.x0, "x0") if args.x0 else self.system.x0
         if guess is None:
             return x
         if guess.shape[1] in (1, columns):
-            x[:] = self._as_scalars(guess, args.x0 or args.matrix)
+            # The solution of a real system is real, whatever the guess.
+            guess = guess.real if PETSC_IS_REAL and self.form is Form.AS_GIVEN else guess
+            each = np.broadcast_to(guess, (len(guess), columns))
+            x[:] = self._as_scalars(each, args.x0 or args.matrix)
             if not args.x0:
                 self.notes.append("x0 is from the matrix file")
         elif args.x0:
@@ -256,7 +267,9 @@ class Job:
         }
         if args.out:
             n, start, bits = self.system.n, self.system.start, np.iinfo(PETSc.IntType).bits
-            io.write_vectors(args.out, comm, self.state.x, n, start, petsc_indices=bits)
+            io.write_vectors(
+                args.out, comm, self.form.for_user(self.state.x), n, start, petsc_indices=bits
+            )
         with on_all_ranks(comm):
             if self._report_path and comm.rank == 0:
                 with atomic.replacing(self._report_path) as file:

@@ -86,7 +86,7 @@ def test_every_option_has_a_python_spelling():
         ({"max_it": 2.5}, "max_it"),
         ({"pc": "magic"}, "magic"),
         ({"kmax": 0}, "kmax"),
-        ({"tol": 1e-3}, "no option -ksp_fastgmres_tol"),
+        ({"tolerance": 1e-3}, "no option -ksp_fastgmres_tolerance"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -95,17 +95,12 @@ def test_bad_arguments_are_named(change, cause, comm):
         solve(**{"A": A, "b": b, "comm": comm} | change)
 
 
-@pytest.mark.skipif(systems.COMPLEX, reason="needs a real PETSc")
-def test_a_complex_entry_on_one_rank_is_refused_on_all(comm):
-    with pytest.raises(InputError, match="apt-complex"):
-        solve(A, np.append(b[:-1], 1j), comm=comm)
-
-
 def test_documented_examples():
     failed, tried = doctest.testmod(api)
     assert tried and not failed
     docs = Path(__file__).parents[3] / "docs"
-    manual = "".join((docs / page).read_text() for page in ("petsc.md", "python.md", "recipes.md"))
+    pages = "petsc.md", "python.md", "scipy.md", "recipes.md"
+    manual = "".join((docs / page).read_text() for page in pages)
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples
     for example in examples:

@@ -128,7 +128,7 @@ def resume(name, *words, ranks):
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_checkpoint_resumes_whole(name):
     if name.endswith("complex") and not petsc_is_complex():
-        assert "this PETSc is real" in refusal(resume(name, ranks=1))
+        assert "needs a complex PETSc" in refusal(resume(name, ranks=1))
         return
     (pc, rtol, column), (x, Z), A = CHECKPOINTS[name], stored(name), model_matrix(SPEC)
     rhs = DATA / f"{name}.npy"

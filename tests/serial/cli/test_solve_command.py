@@ -129,17 +129,21 @@ def test_bad_input_gets_one_message_and_changes_no_file(words, cause):
     assert {name: Path(name).read_bytes() for name in os.listdir()} == before
 
 
-@pytest.mark.parametrize("part", ["A", "b"])
-def test_complex_input_is_solved_or_the_way_to_a_complex_petsc_is_named(part, A):
-    A, b = (A * (1 + 1j), np.ones(400)) if part == "A" else (A, np.full(400, 1j))
+@pytest.mark.parametrize("parts", ["A", "b", "Ab"])
+def test_complex_input_is_solved_and_resumed_on_any_petsc(parts, A):
+    A = A + 0.3j * A.T if "A" in parts else A
+    b = np.arange(800).reshape(400, 2) + (100j if "b" in parts else 0)
     scipy.io.mmwrite("A.mtx", A)
     np.save("b.npy", b)
-    done = fastgmres("solve", "A.mtx", "--rhs", "b.npy", *OUTPUTS, ranks=2)
+    np.save("x0.npy", np.full(400, 1 - 1j))
+    words = "solve", "A.mtx", "--rhs", "b.npy", "--x0", "x0.npy", "--out", "z.npy"
+    for ranks in (2, 1):
+        done = fastgmres(*words, "--checkpoint", "kept", ranks=ranks)
+        assert done.returncode == 0 and ("resumed" in done.stdout) == (ranks == 1), done
+        assert np.linalg.norm(b - A @ np.load("z.npy")) <= 1e-6 * np.linalg.norm(b)
     ask = "from petsc4py import PETSc; print(PETSc.ScalarType)"
-    if "complex" in run(command(program=("-c", ask))).stdout:
-        assert done.returncode == 0 and residuals(A, b) <= 1e-6
-    else:
-        assert "apt-complex" in refusal(done) and f"error: {part}." in refusal(done)
+    is_real = "complex" not in run(command(program=("-c", ask))).stdout
+    assert ("a complex PETSc is faster" in done.stdout) == (is_real and "A" in parts)
 
 
 FAULTY = """if True:
