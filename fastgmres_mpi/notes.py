@@ -63,7 +63,7 @@ class Cause(Enum):
     PROJECTED = (
         "b was projected onto the range of A: {:.1e} of it lies outside, which no x can mend"
     )
-    OPERATOR = "the preconditioner is built from A, as the one from the separate matrix P was slow"
+    OPERATOR = "the preconditioner is built from A, as that serves better than the separate P"
     UNREADABLE = "no preconditioner could be built, as the entries of this {} matrix can't be read"
     COORDINATES_UNUSED = (
         "coordinates was not used, as it has a row for each row of A, not each node"

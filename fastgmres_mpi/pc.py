@@ -1,5 +1,6 @@
 """The Python PCs that users select by name."""
 
+from contextlib import suppress
 from typing import Any
 
 from petsc4py import PETSc
@@ -10,8 +11,10 @@ from .adapters.pc import PythonPC
 from .auto.runner import Runner
 from .auto.settings import Settings, excluded
 from .errors import InputError, named_in_c
+from .machine.collectives import totals
 from .notes import Cause, Note
 from .petsc import compat
+from .petsc.algebra import diagonal_of
 from .petsc.conversion import has_entries
 from .precond.auxiliary import AuxiliarySpace
 from .precond.base import Unfit
@@ -114,10 +117,12 @@ class Auto(PythonPC):
         self._M.configure(self._M.settings._replace(prefix=pc.getOptionsPrefix()))
         A, P = pc.getOperators()
         may_use_A = A != P and not self._M.settings.recipe and has_entries(A)
-        uses_A = may_use_A and (self._state_of_A or not has_entries(P))
+        uses_A = may_use_A and bool(self._state_of_A or _is_of_no_use(P, A))
         self._state_of_A = compat.state(A) if uses_A else None
         self._M.has_other_matrix = may_use_A and not uses_A
         super().setUp(pc)
+        if uses_A and Note(Cause.OPERATOR) not in self._M.notes:
+            self._M.remark(Note(Cause.OPERATOR))
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
         super().postSolve(pc, ksp, b, x)
@@ -137,7 +142,6 @@ class Auto(PythonPC):
         self._structure, self._renews = None, True
         self.setUp(pc)
         self._M.begin_solve()
-        self._M.remark(Note(Cause.OPERATOR))
 
     def _matrix(self, pc: PETSc.PC) -> PETSc.Mat:
         return pc.getOperators()[0 if self._state_of_A else 1]
@@ -163,3 +167,13 @@ class Direct(Auto):
     """What `--pc direct` selects: the same, with factorisations alone."""
 
     _only_direct = True
+
+
+def _is_of_no_use(P: PETSc.Mat, A: PETSc.Mat) -> bool:
+    """A P that fills the zeros on A's diagonal is for a fieldsplit, and hides the saddle point."""
+    if not has_entries(P):
+        return True
+    with compat.catching(), suppress(PETSc.Error):  # as not every type can give its diagonal
+        in_A, in_P = totals(A.comm.tompi4py(), *(not diagonal_of(M).all() for M in (A, P)))
+        return bool(in_A and not in_P)
+    return False

@@ -144,6 +144,15 @@ def test_a_poor_p_gives_way_to_a(P, tmp_path):
     assert first.matvecs < alone[0] + 150 and products(ksp, other) < max(alone) + 60
 
 
+def test_a_p_for_a_fieldsplit_is_not_tried(tmp_path):
+    gradient = sp.kron(sp.identity(1600), [[1], [0], [-1]])
+    F = sp.kron(poisson(40), sp.identity(3))
+    matrix, b = sp.bmat([[F, gradient], [gradient.T, None]]), random(6400)
+    ksp = auto(to_mat(matrix), to_mat(sp.block_diag([F, sp.identity(1600)])))
+    assert "built from A" in systems.view(ksp, tmp_path)
+    assert products(ksp, matrix, b) == products(auto(to_mat(matrix)), matrix, b)
+
+
 def test_a_good_p_is_kept(tmp_path):
     ksp = auto(to_mat(A), to_mat(convection(70, 0.04)))
     systems.assert_solves(A, B, systems.run(ksp, B))
