@@ -1,4 +1,4 @@
-"""Sketched GMRES inside flexible GMRES, for PETSc.
+"""A solver for large sparse systems that needs no tuning, for PETSc and SciPy.
 
 The names in `__all__` are the whole public interface. They load on first use, so importing the
 package does not start MPI.
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .pc import CPR, Auto, Multilevel, Schur
     from .petsc.registry import register
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "CPR",
     "Auto",

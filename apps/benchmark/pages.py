@@ -11,6 +11,17 @@ from job import Run
 PAGES = "README.md", "docs/performance.md", "docs/scaling.md", "docs/method.md"
 # Ratios this near to 1 are within what the timings wander by.
 _DRAW = 1.2
+# The rows of the summary that the README repeats. Each has several systems, and the same peers.
+_HEADLINE = (
+    "Systems that other programs assemble, against a recipe for each",
+    "Small matrices from the SuiteSparse collection",
+    "Diffusion, convection and Oseen flow, with 1 to 4 million rows",
+    "3D flow, poroelasticity, phase fields and optimal control",
+    "Diffusion and Stokes on 64 simulated ranks",
+    "Thirty solves with one matrix",
+    "Forty solves with a matrix whose values change",
+    "One solve of about 10,000 rows",
+)
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
@@ -56,15 +67,16 @@ def replace(folder: Path, name: str, text: str) -> None:
 
 
 def summarise(folder: Path, ratios: dict[str, list[float]]) -> None:
-    """Put a row for each kind of system into the README's table. Its other rows stay."""
-    lines = _block("summary").search((folder / "README.md").read_text())[1].splitlines()[2:]
-    rows = {cells[0]: cells for cells in (line[2:-2].split(" | ") for line in lines)}
+    """Put a row for each kind of system into the summary. Its other rows stay."""
+    lines = _block("summary").search((folder / "docs/performance.md").read_text())[1].splitlines()
+    rows = {cells[0]: cells for cells in (line[2:-2].split(" | ") for line in lines[2:])}
     for kind, values in ratios.items():
         middle = mean(values)
         outcome = "Win" if middle < 1 / _DRAW else "Loss" if middle > _DRAW else "Draw"
         rows[kind] = [kind, outcome, f"{middle:.2f}", f"{max(values):.2f}"]
-    ordered = sorted(rows.values(), key=lambda cells: float(cells[2]))
-    replace(folder, "summary", table(["Systems", "Outcome", "Geometric mean", "Worst"], ordered))
+    header = "Systems", "Outcome", "Geometric mean", "Worst"
+    replace(folder, "summary", table(header, sorted(rows.values(), key=lambda row: float(row[2]))))
+    replace(folder, "headline", table(header, [rows[kind] for kind in _HEADLINE]))
 
 
 def _block(name: str) -> re.Pattern:

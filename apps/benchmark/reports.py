@@ -14,7 +14,7 @@ from solvers import OURS, Solver
 class Report:
     text: str = ""
     kinds: dict[str, list[float]] = field(default_factory=lambda: defaultdict(list))
-    """The ratios behind the rows of the README's table."""
+    """The ratios behind the rows of the summary."""
     panels: Panels = field(default_factory=lambda: defaultdict(lambda: defaultdict(dict)))
     against: str = ""
     """The horizontal axis of the panels."""

@@ -1,4 +1,4 @@
-"""A wheel and a git install each work away from the checkout, with or without a compiler."""
+"""A wheel, an sdist and a git install each work away from the checkout."""
 
 import os
 import re
@@ -49,6 +49,14 @@ def install_and_probe(what, folder, env=None):
 def test_a_wheel_carries_the_c_kernels(source, tmp_path):
     succeed([sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source])
     assert " C, " in install_and_probe(next(tmp_path.glob("*-abi3-*.whl")), tmp_path).stdout
+
+
+def test_an_sdist_carries_all_that_the_kernels_need(source, tmp_path):
+    tools = tmp_path / "tools"
+    succeed([sys.executable, "-m", "pip", "install", "--target", tools, "setuptools>=74.1"])
+    build = f"from setuptools import build_meta; build_meta.build_sdist({str(tmp_path)!r})"
+    succeed([sys.executable, "-c", build], cwd=source, env={"PYTHONPATH": str(tools)})
+    assert " C, " in install_and_probe(next(tmp_path.glob("*.tar.gz")), tmp_path).stdout
 
 
 def test_a_changed_header_is_compiled_again_and_a_failure_is_told(source, tmp_path):

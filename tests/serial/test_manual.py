@@ -9,7 +9,7 @@ from tutorial import SECTIONS, follow
 
 from fastgmres_mpi.adapters.options import OPTIONS, flag
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("title", [title for title in SECTIONS if "SLURM" not in title])

@@ -116,7 +116,7 @@ def test_the_quick_form_rewrites_every_table(module, tmp_path):
         return dict(re.findall("benchmark: (\\w+) -->(.*?)<!-- end", "".join(pages), re.S))
 
     old, new = tables(before.values()), tables((tmp_path / "quick" / p).read_text() for p in before)
-    assert set(new) == {"summary", *sections.SECTIONS}
+    assert set(new) == {"summary", "headline", *sections.SECTIONS}
     assert {name for name in new if new[name] == old[name]} <= {*sections.NOT_QUICK, "sizes"}
     solved = "whole", "coupled", "hints", "sequences", "changing"
     assert not any("unsolved" in new[name] for name in solved)

@@ -99,7 +99,7 @@ def test_documented_examples():
     failed, tried = doctest.testmod(api)
     assert tried and not failed
     docs = Path(__file__).parents[3] / "docs"
-    pages = "petsc.md", "python.md", "scipy.md", "recipes.md"
+    pages = "../README.md", "petsc.md", "python.md", "scipy.md", "recipes.md"
     manual = "".join((docs / page).read_text() for page in pages)
     examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
     assert examples
