@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -109,7 +110,8 @@ class Solver:
             is_conjugated = transpose and block.form is Form.TWO_ROWS
             for columns in filter(None, (block, guess)) if is_conjugated else ():
                 columns.conjugate()
-            X, results = self._solve_all(block, guess, transpose, hooks)
+            with compat.unwrapping() if self._function else nullcontext():
+                X, results = self._solve_all(block, guess, transpose, hooks)
             if is_split:
                 norms, pairs = block.norms(), range(0, block.count, 2)
                 results = [of_both_parts(results[k : k + 2], norms[k : k + 2]) for k in pairs]

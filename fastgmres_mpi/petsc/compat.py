@@ -96,6 +96,20 @@ def catching() -> Iterator[None]:
 
 
 @contextmanager
+def unwrapping() -> Iterator[None]:
+    """Let an exception from the user's code out as it is. Newer petsc4py wraps it in its own."""
+    try:
+        yield
+    except PETSc.Error as error:
+        cause: BaseException | None = error
+        while isinstance(cause, PETSc.Error):
+            cause = cause.__cause__
+        if cause:
+            raise cause from None
+        raise
+
+
+@contextmanager
 def untrapped() -> Iterator[None]:
     """Suspends -fp_trap. The solver expects overflow, and checks for it."""
     call("PetscFPTrapPush", 0)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import systems
+from commands import model_matrix
 from petsc4py import PETSc
 from systems import WORLD, convection, make_ksp, norm, poisson, random, to_mat
 
@@ -64,16 +65,29 @@ def test_the_choice_is_that_for_aij(convert):
     assert products(auto(convert(A)), A) <= products(auto(to_mat(A)), A) + 3
 
 
-def test_a_submatrix_for_an_unsorted_index_set(monkeypatch):
-    systems.without_one_level_methods(monkeypatch)
-    mat = to_mat(A)
-    own = np.random.default_rng(0).permutation(np.arange(*mat.getOwnershipRange()))
+@pytest.mark.parametrize(("name", "pc"), [("oseen:40", "multilevel"), ("stokes:12", "schur")])
+def test_unsorted_columns_hide_no_entry(name, pc):
+    matrix = model_matrix(name)
+    b = random(matrix.shape[0])
+    given, plain = (solve(make(matrix), b, pc=pc, rtol=1e-8) for make in (unsorted, to_mat))
+    assert norm(b - matrix @ given.x) <= 1e-8 * norm(b) and given.matvecs <= plain.matvecs + 2
+
+
+def test_a_submatrix_for_an_unsorted_index_set():
+    """Since PETSc 3.25, the columns that belong to other ranks then stay out of order."""
+    matrix = model_matrix("stokes:16")
+    counts = [4 * len(part) for part in np.array_split(range(16**3), WORLD.size)]
+    mat, b = to_mat(matrix, counts=counts), random(4 * 16**3)
+    nodes = np.arange(*mat.getOwnershipRange()).reshape(-1, 4)
+    own = np.random.default_rng(0).permutation(nodes).ravel()
     indices = PETSc.IS().createGeneral(own.astype(PETSc.IntType), WORLD)
     order = np.concatenate(WORLD.allgather(own))
-    permuted = sp.csr_matrix(A)[order][:, order]
-    options = {"pc_fastgmres_exclude": "direct"}
-    given = products(auto(mat.createSubMatrix(indices, indices), **options), permuted)
-    assert given <= products(auto(to_mat(permuted), **options), permuted) + 1
+    permuted = sp.csr_matrix(matrix)[order][:, order]
+    given, again = (
+        solve(M, b, pc="schur", rtol=1e-8)
+        for M in (mat.createSubMatrix(indices, indices), to_mat(permuted, counts=counts))
+    )
+    assert norm(b - permuted @ given.x) <= 1e-8 * norm(b) and given.matvecs <= again.matvecs + 2
 
 
 def test_a_kronecker_product():
@@ -162,8 +176,9 @@ def test_a_good_p_is_kept(tmp_path):
 
 @pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="needs MUMPS")
 def test_real_values_that_are_declared_hermitian():
-    matrix = poisson(70)
+    matrix, b = systems.cube(20), random(8000)
     mat = to_mat(matrix)
     mat.setOption(PETSc.Mat.Option.HERMITIAN, True)
-    result = solve(mat, B, pc="direct", exclude="superlu")
-    assert norm(B - matrix @ result.x) < 1e-12 * norm(B) and result.recipe["symmetric"]
+    result = solve(mat, b, pc="direct")
+    assert norm(b - matrix @ result.x) < 1e-12 * norm(b)
+    assert [note for note in result.pc_notes if "MUMPS, symmetric): chosen" in note]
