@@ -10,6 +10,7 @@ from . import native
 from .adapters import options as known
 from .adapters.engine import Engine
 from .adapters.pc import PythonPC
+from .auto.runner import Runner
 from .errors import InputError, named_in_c
 from .krylov.records import Step
 from .petsc import compat, failures, internals, registry
@@ -112,7 +113,10 @@ class FastGMRES:
         A = ksp.getOperators()[0]
         compat.set_up_layouts(A)
         is_small = A.getSize()[0] <= _SMALL * ksp.getComm().size
-        if is_small and not PythonPC.preconditioner_of(ksp.getPC()):
+        ours = PythonPC.preconditioner_of(ksp.getPC())
+        if isinstance(ours, Runner):
+            ours.serves_fastgmres = True
+        if is_small and not ours:
             x, b = A.createVecs()
             self._engine_for(ksp, b, x)
             x.destroy()

@@ -117,7 +117,9 @@ class Auto(PythonPC):
         self._M.configure(self._M.settings._replace(prefix=pc.getOptionsPrefix()))
         A, P = pc.getOperators()
         may_use_A = A != P and not self._M.settings.recipe and has_entries(A)
-        uses_A = may_use_A and bool(self._state_of_A or _is_of_no_use(P, A))
+        # Another KSP may need just what P offers, as minres needs a definite preconditioner.
+        is_free = may_use_A and self._M.serves_fastgmres
+        uses_A = may_use_A and bool(self._state_of_A or (is_free and _is_of_no_use(P, A)))
         self._state_of_A = compat.state(A) if uses_A else None
         self._M.has_other_matrix = may_use_A and not uses_A
         super().setUp(pc)

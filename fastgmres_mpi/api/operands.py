@@ -193,8 +193,8 @@ class Columns:
         elif isinstance(given, PETSc.Mat):
             rows = vectors.columns_of(given, columns)
         else:
-            own = self._whole[self._own].T.take(columns, axis=0, mode="wrap")
-            rows = as_scalars(own, "vector")
+            own = self._whole[self._own, [k % self.count for k in columns]]
+            rows = np.ascontiguousarray(as_scalars(own, "vector").T)
         return rows if len(rows) == count else np.repeat(rows, count, axis=0)
 
     def like(self, solutions: NDArray) -> Any:

@@ -159,9 +159,9 @@ class Solver:
             arguments = given.checked()._asdict()
             watch.check(self._time_limit, self._callback)
         settings = arguments.pop("settings")
-        others = {"the other keywords": settings} | (
-            {"pc": given.pc_name} if self._function else {}
-        )
+        others = {"the other keywords": settings}
+        if self._function:  # which has another address on each rank
+            others["pc"] = given.pc_name
         require_same(self._comm, arguments | self._extras | others)
         self._has_callback = anywhere(self._comm, self._callback)
         return arguments | settings

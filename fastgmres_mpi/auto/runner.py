@@ -60,6 +60,8 @@ class Runner(Preconditioner):
         self._cycles = 0.0
         self._is_finite = True
         self._is_bypassed = self._is_unapplied = self._is_out_of_time = False
+        self.serves_fastgmres = False
+        """Whether that KSP has been set up with it."""
         self.has_other_matrix = False
         """Whether P is not the operator, and its owner could give it the operator instead."""
 

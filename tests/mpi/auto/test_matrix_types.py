@@ -14,10 +14,11 @@ from fastgmres_mpi import solve
 from fastgmres_mpi.petsc import compat
 
 A, B = convection(70, 0.05), random(4900)
+AUTO = {"pc_python_type": "fastgmres_mpi.Auto"}
 
 
 def auto(mat, pmat=None, **options):
-    options |= {"pc_python_type": "fastgmres_mpi.Auto"}
+    options |= AUTO
     return make_ksp(mat, "right", "python", pmat=pmat, **options)
 
 
@@ -158,11 +159,17 @@ def test_a_poor_p_gives_way_to_a(P, tmp_path):
     assert first.matvecs < alone[0] + 150 and products(ksp, other) < max(alone) + 60
 
 
-def test_a_p_for_a_fieldsplit_is_not_tried(tmp_path):
+def test_a_p_for_a_fieldsplit_is_left_to_other_ksps(tmp_path):
     gradient = sp.kron(sp.identity(1600), [[1], [0], [-1]])
     F = sp.kron(poisson(40), sp.identity(3))
     matrix, b = sp.bmat([[F, gradient], [gradient.T, None]]), random(6400)
-    ksp = auto(to_mat(matrix), to_mat(sp.block_diag([F, sp.identity(1600)])))
+    operators = to_mat(matrix), to_mat(sp.block_diag([F, sp.identity(1600)]))
+    minres = make_ksp(operators[0], "left", "python", pmat=operators[1], ksp_type="minres", **AUTO)
+    assert systems.steps_to_solve(minres, matrix, b) and "from A" not in systems.view(
+        minres, tmp_path
+    )
+    minres.destroy()
+    ksp = auto(*operators)
     assert "built from A" in systems.view(ksp, tmp_path)
     assert products(ksp, matrix, b) == products(auto(to_mat(matrix)), matrix, b)
 
