@@ -71,7 +71,7 @@ class Table(NamedTuple):
     """By MUMPS, which orders the whole matrix on one rank by minimum degree."""
     lu_dissection: Cost = Cost(1.3e-3, 4.7e-6, 12e-9)
     """The same by nested dissection."""
-    lu: Cost = Cost(5.9e-3, 2.2e-6, 1.9e-9)
+    lu: Cost = Cost(2e-3, 2.5e-6, 5e-9)
     """MUMPS's factorisation, without its dense arithmetic."""
     superlu: Cost = Cost(0.75e-3, 0, 2e-7)
     """SciPy's factorisation of a small matrix, on one rank."""

@@ -99,8 +99,10 @@ def test_a_solid_with_rigid_body_modes_keeps_multigrid_though_it_is_slow(monkeyp
     assert result.matvecs > 40 and result.pc == "multilevel" and len(result.pc_notes) == 1
 
 
-def test_upwind_gas_dynamics_gets_ilu(no_ordering):
+def test_upwind_gas_dynamics_gets_ilu(request):
     """Linearised Euler equations for density, two velocities and pressure."""
+    if WORLD.size > 1:  # on one rank an LU seems near enough to be worth its ordering
+        request.getfixturevalue("no_ordering")
     m, A = 112, sp.identity(4 * 112**2) / 10
     step, one = sp.diags([-1.0, 1.0], [-1, 0], (m, m)), sp.identity(m)
     for axis, speed, difference in ((1, 0.6, sp.kron(one, step)), (2, 0.3, sp.kron(step, one))):

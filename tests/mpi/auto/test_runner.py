@@ -399,7 +399,8 @@ def test_gmres_gets_no_method_that_only_a_ksp_that_can_switch_would_risk(monkeyp
 
 
 @pytest.mark.parametrize("kind", ["dense", "baij"])
-def test_other_formats_are_factored_too(kind, library):
+def test_other_formats_are_factored_too(kind, library, monkeypatch):
+    s.without_one_level_methods(monkeypatch)
     mat = s.to_mat(A := saddle(6)).convert(kind)
     result = fastgmres_mpi.solve(mat, b := random(A.shape[0]))
     assert result.pc == "direct" and norm(b - A @ result.x) <= 1e-6 * norm(b)
