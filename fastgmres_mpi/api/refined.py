@@ -24,9 +24,9 @@ _TINY = 1e3 * _EPSILON
 class RefinedSolver:
     """For one process, and a CSR matrix in double precision that is its own."""
 
-    def __init__(self, A: Any, **keywords: Any) -> None:
+    def __init__(self, A: Any) -> None:
         self._A, self._sizes = A, abs(A)
-        self._solver = Solver(A, rtol=_RTOL, **keywords)
+        self._solver = Solver(A, rtol=_RTOL)
 
     def solve(self, B: NDArray, transposed: bool = False) -> NDArray:
         """Return a column for each of B's, or raise LinAlgError."""

@@ -28,8 +28,7 @@ class Watch(Interrupts):
     """Its clock starts when it is made. An exception in the callback stops all ranks first."""
 
     def __init__(self, time_limit: float | None, callback: Callable[[float], Any] | None) -> None:
-        self._limit = math.inf if time_limit is None else time_limit
-        self._end = time.monotonic() + self._limit
+        self._end = math.inf if time_limit is None else time.monotonic() + time_limit
         self._callback = callback
         self._error: Exception | None = None
 

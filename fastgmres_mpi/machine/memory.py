@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
+from .node import from_environment
+
 # Less than this is not worth the files that must be read to ask.
 NEGLIGIBLE_BYTES = 2**24
 # Version 1 of control groups gives a number this large for no limit.
@@ -100,12 +102,10 @@ def _limited_cgroups(root: Path) -> list[tuple[Path, tuple[str, str], str]]:
 
 def _slurm_shares(ranks_on_node: int) -> Iterator[int]:
     """SLURM may enforce its limits by polling, with no cgroup to show them."""
-
-    def number(name: str) -> int:
-        text = os.environ.get(name, "")
-        return int(text) if text.isdigit() else 0
-
-    cpus = number("SLURM_CPUS_ON_NODE") or ranks_on_node
-    for megabytes in (number("SLURM_MEM_PER_NODE"), number("SLURM_MEM_PER_CPU") * cpus):
+    cpus = from_environment("SLURM_CPUS_ON_NODE") or ranks_on_node
+    for megabytes in (
+        from_environment("SLURM_MEM_PER_NODE"),
+        from_environment("SLURM_MEM_PER_CPU") * cpus,
+    ):
         if megabytes:
             yield megabytes * 2**20 // ranks_on_node

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..errors import InputError, on_all_ranks
 from .algebra import Owner
+from .real_form import PETSC_IS_REAL, is_too_complex
 from .rows import vector_for
 
 # Less than this share of a near-null vector is no new direction.
@@ -89,11 +90,11 @@ def _with_diagonal(rows: Any, first: int) -> Any:
 
 
 def as_scalars(values: NDArray, what: str) -> NDArray:
-    if np.iscomplexobj(values) and not np.issubdtype(PETSc.ScalarType, np.complexfloating):
-        if values.imag.any():
-            raise InputError(
-                f"the {what} is complex, but this PETSc is real. Use a complex one: set "
-                "FASTGMRES_STACK=apt-complex, or configure PETSc --with-scalar-type=complex"
-            )
+    if is_too_complex(values):
+        raise InputError(
+            f"the {what} is complex, but this PETSc is real. Use a complex one: set "
+            "FASTGMRES_STACK=apt-complex, or configure PETSc --with-scalar-type=complex"
+        )
+    if PETSC_IS_REAL:
         values = values.real
     return values.astype(PETSc.ScalarType, copy=False)
