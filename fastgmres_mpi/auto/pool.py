@@ -32,6 +32,9 @@ class Pool:
         self.history = History([], sequence)
         self.log = Log()
         self.facts = facts
+        self.holds_users_recipe = bool(settings.recipe)
+        self.is_out_of_time = False
+        """Whether a factorisation was not begun for lack of time."""
         self._entries: dict[Candidate, Entry] = {}
         self._prefix, self._earlier = settings.prefix, earlier
         if settings.recipe:

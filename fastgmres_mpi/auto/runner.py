@@ -1,45 +1,31 @@
-"""Holds the preconditioner that `auto` has chosen, and does what the policy says."""
+"""Holds the preconditioner that `auto` has chosen, and replaces it when the policy says so."""
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 from petsc4py import PETSc
 
 from ..facts.record import Facts
 from ..krylov.records import Diagnosis, Ending
-from ..machine.collectives import minimum
 from ..notes import Cause, Note
 from ..precond.base import Preconditioner, Recipe, ScaledPC, Unfit
 from ..precond.direct.base import Factorisation
 from . import policy
 from .estimates import Kind
+from .executor import Caller, Executor, is_long_factorisation
 from .history import Candidate, Progress
-from .policy import Action, Verb
+from .policy import Verb
 from .pool import Pool
 from .sequence import Sequence
 from .settings import Settings
 from .trials import Log, Outcome
 from .values import Values
 
-# A factorisation of fewer seconds than this is begun whatever the time limit.
-_NEGLIGIBLE_SECONDS = 0.02
 # In telling whether a solve was slow, so many of a one-level method count as one cycle.
 _PRODUCTS_FOR_A_CYCLE = 5
-
-
-class Caller(NamedTuple):
-    """What a driver knows of the next solve, and how it follows a long set-up."""
-
-    solves: int = 1
-    """Those that are sure to come, with the next one."""
-    resumed: str = ""
-    """The name of a checkpoint's choice, to begin with."""
-    announce: Callable[[str], AbstractContextManager] = nullcontext
-    """Entered around a set-up, with its title."""
-    seconds_left: Callable[[], float] = lambda: math.inf
 
 
 class Runner(Preconditioner):
@@ -59,7 +45,8 @@ class Runner(Preconditioner):
         self._values: Values | None = None
         self._cycles = 0.0
         self._is_finite = True
-        self._is_bypassed = self._is_unapplied = self._is_out_of_time = False
+        self._is_bypassed = False
+        self._is_unapplied = False
         self.serves_fastgmres = False
         """Whether that KSP has been set up with it."""
         self.has_other_matrix = False
@@ -82,7 +69,7 @@ class Runner(Preconditioner):
     def would_factor(self, facts: Facts) -> bool:
         """Choose before the first set-up, which goes on from here if it gets the same matrix."""
         self._begin(facts)
-        candidate = self._decide().candidate
+        candidate = self._executor.decide().candidate
         self._ahead, self._pool = self._pool, None
         return bool(candidate and candidate.estimate.kind is Kind.FACTORISATION)
 
@@ -95,7 +82,7 @@ class Runner(Preconditioner):
         if first.is_open and first.estimate.kind is not Kind.ONE_LEVEL:
             return
         pool.history.current = None
-        best = self._decide().candidate
+        best = self._executor.decide().candidate
         pool.history.current = first
         if best is not first:
             pool.tell(first, Outcome.LEFT, Note(Cause.UNSURE))
@@ -288,7 +275,8 @@ class Runner(Preconditioner):
     def failure(self) -> Ending | None:
         if self.children:
             return None
-        return Ending.STOPPED if self._is_out_of_time else Ending.NO_PRECONDITIONER
+        is_out_of_time = self._pool and self._pool.is_out_of_time
+        return Ending.STOPPED if is_out_of_time else Ending.NO_PRECONDITIONER
 
     @property
     def recycles(self) -> bool:
@@ -345,6 +333,11 @@ class Runner(Preconditioner):
         return self._pool.history.current if self._pool else None
 
     @property
+    def _executor(self) -> Executor:
+        assert self._pool
+        return Executor(self._pool, self._P, self._caller)
+
+    @property
     def _may_read(self) -> bool:
         """With KSPSetReusePreconditioner, P may have changed since the set-up."""
         return self._P.stateGet() == self._state
@@ -361,7 +354,6 @@ class Runner(Preconditioner):
         if pool:
             self._sequence = pool.history.sequence
         else:
-            self._is_out_of_time = False
             pool = Pool(facts, self._settings, self._sequence, (resumed, self._earlier))
         pool.history.resumed = resumed
         self._pool = pool
@@ -385,31 +377,18 @@ class Runner(Preconditioner):
         self, make_room: Callable[[], None] | None = None, progress: Progress | None = None
     ) -> bool:
         """Return whether a candidate has been set up."""
-        pool = self._pool
-        assert pool
+        executor = self._executor
+        pool = executor.pool
         while True:
-            verb, candidate = self._decide(progress)
+            verb, candidate = executor.decide(progress)
             if not candidate:
                 return False
             if verb is Verb.SET_UP:
-                with self._attempt(candidate):
-                    self._take_up(candidate, make_room, progress)
+                executor.attempt(candidate, partial(self._take_up, candidate, make_room, progress))
             if pool.history.current is candidate:
                 if progress or verb is Verb.SET_UP:
                     pool.tell(candidate, Outcome.CHOSEN, Note(pool[candidate].proposal.reason))
                 return verb is Verb.SET_UP
-
-    def _decide(self, progress: Progress | None = None) -> Action:
-        """Refine estimates until the policy asks for something else."""
-        assert self._pool
-        while True:
-            action = policy.next_action(self._pool.history, progress)
-            if not (action.candidate and action.verb is Verb.REFINE):
-                return action
-            with self._attempt(action.candidate):
-                self._require_time(action.candidate)
-                with self._announced(action.candidate):
-                    self._pool.refine(action.candidate, self._P)
 
     def _take_up(
         self, candidate: Candidate, make_room: Callable[[], None] | None, progress: Progress | None
@@ -417,42 +396,16 @@ class Runner(Preconditioner):
         pool = self._pool
         assert pool
         M = pool[candidate].proposal.preconditioner
-        self._require_time(candidate)
-        with self._announced(candidate):
-            if make_room:
-                make_room()
-            pool.history.begin_turn(candidate, progress)
-            self._release()
-            M.facts = self.facts
-            M.set_up(self._P)
+        if make_room:
+            make_room()
+        pool.history.begin_turn(candidate, progress)
+        self._release()
+        M.facts = self.facts
+        M.set_up(self._P)
         M.set_usage(self.usage)
         pool.note_set_up(candidate)
         self.children = [M]
-        self._is_unapplied = _is_long(candidate)
-
-    @contextmanager
-    def _attempt(self, candidate: Candidate) -> Iterator[None]:
-        """A candidate that proves unfit inside the block is closed."""
-        assert self._pool
-        try:
-            yield
-        except Unfit as unfit:
-            if self._settings.recipe:
-                raise
-            self._pool.close(candidate, unfit.note, None)
-
-    def _announced(self, candidate: Candidate) -> AbstractContextManager:
-        assert self._pool
-        return self._caller.announce(self._pool[candidate].proposal.preconditioner.title)
-
-    def _require_time(self, candidate: Candidate) -> None:
-        """Nothing can interrupt a factorisation."""
-        if not _is_long(candidate):
-            return
-        left = minimum(self._P.getComm().tompi4py(), self._caller.seconds_left())
-        if candidate.estimate.set_up > left:
-            self._is_out_of_time = True
-            raise Unfit(Cause.NO_TIME if left > -math.inf else Cause.STOPPING)
+        self._is_unapplied = is_long_factorisation(candidate)
 
     def _release(self) -> None:
         assert self._pool
@@ -463,8 +416,3 @@ class Runner(Preconditioner):
         self._pool.history.current = None
         self.children = ()
         self._sequence.restart()
-
-
-def _is_long(candidate: Candidate) -> bool:
-    estimate = candidate.estimate
-    return estimate.kind is Kind.FACTORISATION and estimate.set_up > _NEGLIGIBLE_SECONDS

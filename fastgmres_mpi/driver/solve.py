@@ -15,7 +15,8 @@ from ..adapters.assembled import Assembled
 from ..adapters.controls import Controls
 from ..adapters.engine import Engine
 from ..adapters.pc import PythonPC, entries_of, give_hints, notes_on_hints
-from ..auto.runner import Caller, Runner
+from ..auto.executor import Caller
+from ..auto.runner import Runner
 from ..convergence import check as criteria
 from ..convergence.check import ConvergenceCheck, Criterion
 from ..convergence.system import Approximation, Tolerances, UserSystem

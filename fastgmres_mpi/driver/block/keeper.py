@@ -11,7 +11,8 @@ from petsc4py import PETSc
 
 from ...adapters.engine import Engine
 from ...adapters.pc import PythonPC
-from ...auto.runner import Caller, Runner
+from ...auto.executor import Caller
+from ...auto.runner import Runner
 from ...convergence.check import ConvergenceCheck, Criterion
 from ...notes import Note
 from ...precond.base import Preconditioner

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from systems import convection, laplacian, overwrite, poisson, random, steps_to_solve
 
 from fastgmres_mpi.adapters.pc import PythonPC
-from fastgmres_mpi.auto.runner import Caller
+from fastgmres_mpi.auto.executor import Caller
 
 PCS = "Multilevel", "Auto"
 each_pc = pytest.mark.parametrize("name", PCS)

@@ -9,9 +9,9 @@ from systems import WORLD, cube, norm, poisson, random
 
 from fastgmres_mpi import solve
 from fastgmres_mpi.adapters.pc import PythonPC
+from fastgmres_mpi.auto.executor import Caller
 from fastgmres_mpi.auto.methods import METHODS, direct, one_level
 from fastgmres_mpi.auto.model import Forecast
-from fastgmres_mpi.auto.runner import Caller
 from fastgmres_mpi.notes import Cause
 from fastgmres_mpi.precond.multilevel.multigrid import Multigrid
 
