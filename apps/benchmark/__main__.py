@@ -17,8 +17,9 @@ try:
     import pages
     import pictures
     from job import JobError
+    from matrices import Unavailable
     from races import Referee
-    from sections import NOT_QUICK, SECTIONS, WrongScalars
+    from sections import NOT_QUICK, SECTIONS
 except ModuleNotFoundError as error:
     sys.exit(f"benchmark: {error}; use ./run benchmark, or pip install '.[benchmark]'")
 
@@ -67,10 +68,11 @@ def main(args: argparse.Namespace) -> int:
         for name in names:
             try:
                 report = SECTIONS[name](referee)
-            except (JobError, OSError, WrongScalars) as error:
-                skipped.append(f"benchmark: the section '{name}' is unchanged: {error}")
-                # A real PETSc is no fault in a run of all sections.
-                failed |= bool(args.sections) or not isinstance(error, WrongScalars)
+            except (JobError, OSError) as error:
+                is_missing = isinstance(error, Unavailable)
+                outcome = "was skipped" if is_missing else "failed"
+                skipped.append(f"benchmark: the section '{name}' {outcome}: {error}")
+                failed |= not is_missing
                 continue
             caption = f"Measured on {processor()}, with {referee.stack}."
             pages.replace(out, name, f"{report.text}\n\n{caption}")

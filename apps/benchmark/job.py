@@ -12,6 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
+from matrices import Unavailable
 from solvers import Solver
 
 RTOL = 1e-6
@@ -143,5 +144,5 @@ def _virtual_clock(folder: Path) -> Path:
     try:
         subprocess.run(words, check=True)
     except (OSError, subprocess.CalledProcessError):
-        raise JobError("the virtual clock needs mpicc and MPI's headers") from None
+        raise Unavailable("the virtual clock needs mpicc and MPI's headers") from None
     return library

@@ -73,8 +73,9 @@ def summarise(folder: Path, ratios: dict[str, list[float]]) -> None:
     for kind, values in ratios.items():
         middle = mean(values)
         outcome = "Win" if middle < 1 / _DRAW else "Loss" if middle > _DRAW else "Draw"
-        rows[kind] = [kind, outcome, f"{middle:.2f}", f"{max(values):.2f}"]
-    header = "Systems", "Outcome", "Geometric mean", "Worst"
+        faster = f"{sum(value < 1 for value in values)} of {len(values)}"
+        rows[kind] = [kind, outcome, f"{middle:.2f}", f"{max(values):.2f}", faster]
+    header = "Systems", "Outcome", "Geometric mean", "Worst", "We are faster in"
     replace(folder, "summary", table(header, sorted(rows.values(), key=lambda row: float(row[2]))))
     replace(folder, "headline", table(header, [rows[kind] for kind in _HEADLINE]))
 

@@ -7,14 +7,10 @@ import matrices
 import pages
 import solvers as s
 from job import Task, has_complex_scalars
+from matrices import Unavailable
 from races import Referee
 from reports import HEADER, Report, against_peers, mean_row, race_row
 from solvers import DIRECT, ITERATIVE, OURS, Solver
-
-
-class WrongScalars(Exception):
-    """A section cannot run with the scalar type of this PETSc."""
-
 
 _ANY, _PLANE = [*ITERATIVE, *DIRECT], [*DIRECT, *ITERATIVE]
 _OSEEN = [s.interleaved_flow(2), s.ILU, *DIRECT, s.AGGRESSIVE]
@@ -124,7 +120,7 @@ def simulators(referee: Referee) -> Report:
 
 def waves(referee: Referee) -> Report:
     if not has_complex_scalars():
-        raise WrongScalars("it needs a complex PETSc, such as that of FASTGMRES_STACK=apt-complex")
+        raise Unavailable("it needs a complex PETSc, such as that of FASTGMRES_STACK=apt-complex")
     kind = "Acoustic and elastic waves in 3D, with complex scalars"
     names = "seismic3d:60", "shaker3d:14"
     return against_peers(referee, [(name, s.WAVES, kind) for name in names])

@@ -90,8 +90,27 @@ def test_a_section_without_its_program_is_skipped(module, tmp_path, monkeypatch,
     main = runpy.run_path(str(SUITE / "__main__.py"))["main"]
     args = Namespace(sections=["simulators"], quick=True, resume=False, collection=None)
     args.work = tmp_path
+    assert not main(args)
+    reason = "'simulators' was skipped: opm_blackoil needs libopm-simulators-bin"
+    assert reason in capsys.readouterr().err
+
+
+def test_a_program_that_crashes_fails_the_benchmark(module, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(module("matrices").external, "_install", lambda needs, prefix: ["false"])
+    main = runpy.run_path(str(SUITE / "__main__.py"))["main"]
+    args = Namespace(sections=["simulators"], quick=True, resume=False, collection=None)
+    args.work = tmp_path
     assert main(args)
-    assert "the section 'simulators' is unchanged" in capsys.readouterr().err
+    assert "the section 'simulators' failed" in capsys.readouterr().err
+
+
+def test_the_summary_counts_the_wins_behind_each_mean(module, tmp_path):
+    pages = module("pages")
+    shutil.copytree(ROOT / "docs", tmp_path / "docs")
+    shutil.copy(ROOT / "README.md", tmp_path)
+    pages.summarise(tmp_path, {"Thirty solves with one matrix": [1 / 32, 2, 2]})
+    row = "| Thirty solves with one matrix | Win | 0.50 | 2.00 | 1 of 3 |"
+    assert all(row in (tmp_path / page).read_text() for page in pages.PAGES[:2])
 
 
 def test_a_matrix_of_the_collection_is_fetched_once(module, tmp_path):
@@ -101,6 +120,8 @@ def test_a_matrix_of_the_collection_is_fetched_once(module, tmp_path):
     path = module("matrices").from_collection(*words)
     shutil.rmtree(tmp_path / "site")
     assert module("matrices").from_collection(*words) == path and path.read_bytes() == b"archive"
+    with pytest.raises(module("matrices").Unavailable, match=r"HB/two is not in .*kept"):
+        module("matrices").from_collection("HB/two", *words[1:])
 
 
 @pytest.mark.long

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from . import changing, elements, external, graphs, physics, waves
-from .system import System
+from .system import System, Unavailable
 
 COLLECTION = "https://sparse.tamu.edu/MM"
 _SYSTEMS = elements.SYSTEMS | waves.SYSTEMS | changing.SYSTEMS | physics.SYSTEMS
@@ -41,8 +41,11 @@ def from_collection(name: str, folder: Path, address: str = COLLECTION) -> Path:
     stem = name.rpartition("/")[2]
     if found := sorted(folder.glob(f"{stem}.*")):
         return found[0]
-    with urllib.request.urlopen(f"{address}/{name}.tar.gz", timeout=60) as source:
-        archive = source.read()
+    try:
+        with urllib.request.urlopen(f"{address}/{name}.tar.gz", timeout=60) as source:
+            archive = source.read()
+    except OSError as error:
+        raise Unavailable(f"{name} is not in {folder}, and its download failed: {error}") from None
     folder.mkdir(parents=True, exist_ok=True)
     (path := folder / f"{stem}.tar.gz").write_bytes(archive)
     return path

@@ -8,8 +8,11 @@ import os
 import shutil
 import subprocess
 import sys
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
+
+from .system import Unavailable
 
 SCRIPTS = Path(__file__).parents[1] / "programs"
 
@@ -41,7 +44,11 @@ def generate(kind: str, size: str, folder: Path) -> None:
     draft = folder.with_name(folder.name + ".part")
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir(parents=True)
-    python = _install(PROGRAMS[program], folder.parent.resolve() / "environments" / program)
+    try:
+        python = _install(PROGRAMS[program], folder.parent.resolve() / "environments" / program)
+    except OSError as error:
+        packages = ", ".join(chain(*PROGRAMS[program]))
+        raise Unavailable(f"{kind} needs {packages}, and the install failed: {error}") from None
     _run(*python, SCRIPTS / f"{kind}.py", size, draft.resolve())
     draft.rename(folder)
 

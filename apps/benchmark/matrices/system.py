@@ -8,6 +8,10 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 
+class Unavailable(OSError):
+    """This machine lacks what a system needs: a program, a file or a kind of PETSc."""
+
+
 @dataclass
 class System:
     """Only the peers' recipes, and our solves with hints, see more than A and b."""
