@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
+from manual import examples
 from mpi4py import MPI
 
 COMM = MPI.COMM_WORLD
@@ -52,8 +53,11 @@ def solution(problem):
     return np.concatenate([part.x.petsc_vec.array_r for part in parts])
 
 
-a, L, common, only_ours = {"solid": solid, "nest": nest}[sys.argv[1]]()
+case = sys.argv[1]
+a, L, common, only_ours = (nest if case == "nest" else solid)()
 ours = LinearProblem(a, L, petsc_options=OURS, petsc_options_prefix="ours_", **common, **only_ours)
+if case == "solid with coordinates":
+    exec(examples("docs/coupled.md", "python")[0], {"ksp": ours.solver, "V": ours.u.function_space})
 theirs = LinearProblem(a, L, petsc_options=MUMPS, petsc_options_prefix="theirs_", **common)
 x, exact = solution(ours), solution(theirs)
 error, size = COMM.allreduce(np.linalg.norm([x - exact, exact], axis=1) ** 2)

@@ -9,7 +9,7 @@ pytestmark = pytest.mark.skipif(not importlib.util.find_spec("dolfinx"), reason=
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("case", ["solid", "nest"])
+@pytest.mark.parametrize("case", ["solid", "solid with coordinates", "nest"])
 def test_it_agrees_with_mumps(tmp_path, case, ranks):
     program = "-m", "mpi4py", ROOT / "tests/in_fenicsx.py"
     done = run(command(case, ranks=ranks, program=program), cwd=tmp_path)

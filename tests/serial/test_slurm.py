@@ -3,6 +3,7 @@
 import os
 import sys
 
+import numpy as np
 import pytest
 from commands import (
     ROOT,
@@ -14,7 +15,7 @@ from commands import (
     run,
     wait_until,
 )
-from tutorial import follow
+from manual import examples, follow, write_system
 
 # Never a site's own SLURM: these tests would spend its users' allocation.
 pytestmark = pytest.mark.skipif(
@@ -70,6 +71,15 @@ def test_one_solve(folder):
 def test_the_tutorials_job(folder):
     follow("A SLURM job", folder)
     assert model_residual("stokes:20", "x.npy") <= 1e-6
+
+
+def test_the_job_of_the_cluster_page(folder):
+    A, b = write_system(folder)
+    line = examples("docs/cluster.md", "sh")[0].replace("-n 64", "--wait -n 2")
+    (folder / "slurm").symlink_to(ROOT / "slurm")
+    done = run(["bash", "-e", "-c", line])
+    assert done.returncode == 0, log(folder)
+    assert np.linalg.norm(b - A @ np.load("x.npy")) <= 1e-6 * np.linalg.norm(b)
 
 
 @pytest.mark.parametrize("script", ["solve", "requeue"])

@@ -1,13 +1,12 @@
 """`fastgmres_mpi.solve`, and the examples in the manual."""
 
 import doctest
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import systems
+from manual import examples
 from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 from systems import norm
@@ -98,10 +97,11 @@ def test_bad_arguments_are_named(change, cause, comm):
 def test_documented_examples():
     failed, tried = doctest.testmod(api)
     assert tried and not failed
-    docs = Path(__file__).parents[3] / "docs"
-    pages = "../README.md", "petsc.md", "python.md", "scipy.md", "recipes.md"
-    manual = "".join((docs / page).read_text() for page in pages)
-    examples = re.findall(r"```python\n(.*?)```", manual, re.DOTALL)
-    assert examples
-    for example in examples:
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/petsc.md", "docs/python.md", "docs/scipy.md", "docs/recipes.md"]
+)
+def test_the_examples_of_the_manual(page):
+    for example in examples(page, "python"):
         exec(example, {})

@@ -1,10 +1,13 @@
 """Block ILU and CPR: against dense algebra and direct solves, and in counts of products."""
 
+import json
+
 import nodal_systems as d
 import numpy as np
 import pytest
 import scipy.sparse as sp
 import systems as s
+from manual import examples
 from scipy.sparse.linalg import spsolve
 from systems import WORLD, norm, random
 
@@ -149,9 +152,10 @@ def test_cpr_is_a_pc_for_petscs_gmres_and_follows_blocks_that_fill():
 def test_the_recipe_of_cpr_replays_and_is_a_product_of_two_parts():
     A, b = RESERVOIR.A, RESERVOIR.load()
     first = solve(A, b, pc="cpr", rtol=1e-8, comm=WORLD)
-    correction = {"type": "coarse_correction", "space": "pressures"}
-    parts = [correction | {"solver": first.recipe["pressure"]}, first.recipe["smoother"]]
-    spelt_out = {"type": "decoupled", "solver": {"type": "product", "parts": parts}}
+    spelt_out = json.loads(examples("docs/nodes.md", "json")[0])
+    correction, smoother = spelt_out["solver"]["parts"]
+    assert correction["solver"] == first.recipe["pressure"]
+    smoother.update(first.recipe["smoother"])  # which has an overlap on several ranks
     assert products(A, b, first.recipe) == first.matvecs
     assert abs(products(A, b, spelt_out) - first.matvecs) <= 2
 

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 import systems as s
 from commands import ROOT
+from manual import examples
 from petsc4py import PETSc
 from systems import WORLD, norm, random
 
@@ -17,7 +18,7 @@ from fastgmres_mpi.precond.builtin import Builtin
 from fastgmres_mpi.recipes.types import TYPES
 
 MANUAL = (ROOT / "docs/recipes.md").read_text()
-SCHWARZ, ILU_MULTIGRID, TWO_STAGE = map(json.loads, re.findall("```json(.*?)```", MANUAL, re.S))
+SCHWARZ, ILU_MULTIGRID, TWO_STAGE = map(json.loads, examples("docs/recipes.md", "json"))
 JACOBI, ILU, DIRECT = ({"type": name} for name in ("jacobi", "ilu", "direct"))
 
 
