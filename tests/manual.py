@@ -22,7 +22,7 @@ def examples(page, language):
 def follow(title, folder):
     """Each line that the section shows must be printed, in its order."""
     blocks = dict(re.findall(r"^```(\w+)\n(.*?)^```", SECTIONS[title], re.M | re.S))
-    if program := blocks.get("python"):
+    for program in examples("docs/tutorial.md", "python"):
         (folder / program.split()[1]).write_text(program)
     done = run(["bash", "-e", "-c", blocks["sh"]], cwd=folder, env={"CHECKOUT": str(ROOT)})
     assert done.returncode == 0, done
