@@ -30,7 +30,12 @@ _PEERS = ["bcgs", "idr", "gmres(30)", "gmres(100)", "lgmres", "dgmres"]
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("matrices", nargs="*", metavar="MATRIX", help="files or model problems (all four models)")
+    add(
+        "matrices",
+        nargs="*",
+        metavar="MATRIX",
+        help="files or model problems (all models but stokes)",
+    )
     add(
         "-b",
         "--rhs",
