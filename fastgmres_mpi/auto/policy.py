@@ -113,6 +113,13 @@ def blames_matrix(history: History, progress: Progress) -> bool:
     assert current
     if is_slow(history, progress):
         return current.estimate.kind is Kind.FACTORISATION and not history.sequence.lags
+    return is_too_long_with_p(history, progress)
+
+
+def is_too_long_with_p(history: History, progress: Progress) -> bool:
+    """Return whether the solve is predicted to take more products than a separate P is allowed."""
+    current = history.current
+    assert current
     is_judged = progress.spent >= max(current.estimate.trial, _TRIAL_OF_P)
     return is_judged and progress.spent + progress.to_go > _MOST_WITH_P
 

@@ -199,13 +199,18 @@ class Runner(Preconditioner):
         assert self._pool and self._current
         if self._current.estimate.kind is Kind.ONE_LEVEL:
             self._cycles = max(self._cycles, spent / _PRODUCTS_FOR_A_CYCLE)
-        progress = Progress(spent, to_go)
-        return self._outlasts_matrix(progress) or policy.is_slow(self._pool.history, progress)
+        history, progress = self._pool.history, Progress(spent, to_go)
+        if self.has_other_matrix and policy.is_too_long_with_p(history, progress):
+            return True
+        return policy.is_slow(history, progress)
 
     def wants_operator(self, diagnosis: Diagnosis, spent: int, to_go: float) -> bool:
         """Return whether its owner should set it up on the operator, in place of a `switch`."""
-        has_failed = self.has_other_matrix and (diagnosis.hopeless or diagnosis.ending)
-        return bool(has_failed) or self._outlasts_matrix(Progress(spent, to_go))
+        assert self._pool
+        if not self.has_other_matrix:
+            return False
+        has_failed = bool(diagnosis.hopeless or diagnosis.ending)
+        return has_failed or policy.blames_matrix(self._pool.history, Progress(spent, to_go))
 
     def switch(
         self, diagnosis: Diagnosis, spent: int, to_go: float, make_room: Callable[[], None]
@@ -341,10 +346,6 @@ class Runner(Preconditioner):
     def _may_read(self) -> bool:
         """With KSPSetReusePreconditioner, P may have changed since the set-up."""
         return self._P.stateGet() == self._state
-
-    def _outlasts_matrix(self, progress: Progress) -> bool:
-        assert self._pool
-        return self.has_other_matrix and policy.blames_matrix(self._pool.history, progress)
 
     def _begin(self, facts: Facts, pool: Pool | None = None) -> None:
         self.facts = facts

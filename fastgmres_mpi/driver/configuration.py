@@ -140,11 +140,8 @@ def _set_from_options(ksp: PETSc.KSP, given: Arguments, kind: str) -> None:
     rtol = DEFAULT_RTOL if given.rtol is None else given.rtol
     ksp.setTolerances(rtol=rtol, atol=given.atol, max_it=given.max_it)
     _select(ksp.getPC(), kind, given)
-    try:
-        with compat.catching():
-            ksp.setFromOptions()
-    except PETSc.Error as error:
-        raise compat.refusal(error, "a PETSc option") from None
+    with compat.refusing("a PETSc option"):
+        ksp.setFromOptions()
     if ksp.getPythonContext() is not context:  # -ksp_python_type has made another
         ksp.setPythonContext(context)
         context.setFromOptions(ksp)

@@ -221,14 +221,12 @@ class Driver:
             self.operator.hand_to(ksp, self._reorder, self._is_factored)
         if pc in pcs.NEED_DIAGONAL and Facts(self.operator.A).zeros:
             raise InputError(f"the set-up with {pc} failed: the diagonal has zeros")
+        comm = ksp.getComm().tompi4py()
         with nullcontext() if selector else hooks.setting_up(pc):
             for step in pcs.set_up_steps(ksp.getPC(), ksp.setUp, ksp.setUpOnBlocks):
-                with on_all_ranks(self._ksp.getComm().tompi4py()):  # a block can fail on one
-                    try:
-                        with compat.catching():
-                            step()
-                    except PETSc.Error as error:
-                        raise compat.refusal(error, f"the set-up with {pc}") from None
+                # A block can fail on one rank.
+                with on_all_ranks(comm), compat.refusing(f"the set-up with {pc}"):
+                    step()
 
     def _is_factored(self, facts: Facts) -> bool:
         selector = self._selector

@@ -96,6 +96,16 @@ def catching() -> Iterator[None]:
 
 
 @contextmanager
+def refusing(what: str) -> Iterator[None]:
+    """Raise the `refusal` of `what` in place of any error of PETSc's in the block."""
+    try:
+        with catching():
+            yield
+    except PETSc.Error as error:
+        raise refusal(error, what) from None
+
+
+@contextmanager
 def unwrapping() -> Iterator[None]:
     """Let an exception from the user's code out as it is. Newer petsc4py wraps it in its own."""
     try:

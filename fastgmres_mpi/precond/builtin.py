@@ -54,11 +54,8 @@ class Builtin(Preconditioner):
         pc.setOperators(P)
         pcs.select(pc, kind)
         if not PETSc.Options(prefix).hasName("pc_type"):
-            try:
-                with compat.catching():
-                    pc.setFromOptions()
-            except PETSc.Error as error:
-                raise compat.refusal(error, "a PETSc option") from None
+            with compat.refusing("a PETSc option"):
+                pc.setFromOptions()
         self.refresh(P)
         self._refuse_unread_options(P)
 
