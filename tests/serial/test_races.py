@@ -85,22 +85,23 @@ def test_a_lagged_factorisation_is_kept_until_it_is_stale(module, tmp_path):
     assert anew == 6 < impatient < patient
 
 
+def status_of_simulators(work):
+    main = runpy.run_path(str(SUITE / "__main__.py"))["main"]
+    return main(
+        Namespace(sections=["simulators"], quick=True, resume=False, collection=None, work=work)
+    )
+
+
 def test_a_section_without_its_program_is_skipped(module, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("PATH", str(tmp_path))
-    main = runpy.run_path(str(SUITE / "__main__.py"))["main"]
-    args = Namespace(sections=["simulators"], quick=True, resume=False, collection=None)
-    args.work = tmp_path
-    assert not main(args)
+    assert not status_of_simulators(tmp_path)
     reason = "'simulators' was skipped: opm_blackoil needs libopm-simulators-bin"
     assert reason in capsys.readouterr().err
 
 
 def test_a_program_that_crashes_fails_the_benchmark(module, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(module("matrices").external, "_install", lambda needs, prefix: ["false"])
-    main = runpy.run_path(str(SUITE / "__main__.py"))["main"]
-    args = Namespace(sections=["simulators"], quick=True, resume=False, collection=None)
-    args.work = tmp_path
-    assert main(args)
+    assert status_of_simulators(tmp_path)
     assert "the section 'simulators' failed" in capsys.readouterr().err
 
 

@@ -155,6 +155,7 @@ def test_the_recipe_of_cpr_replays_and_is_a_product_of_two_parts():
     spelt_out = json.loads(examples("docs/nodes.md", "json")[0])
     correction, smoother = spelt_out["solver"]["parts"]
     assert correction["solver"] == first.recipe["pressure"]
+    assert WORLD.size > 1 or smoother["type"] == first.recipe["smoother"]["type"]
     smoother.update(first.recipe["smoother"])  # which has an overlap on several ranks
     assert products(A, b, first.recipe) == first.matvecs
     assert abs(products(A, b, spelt_out) - first.matvecs) <= 2
